@@ -1,0 +1,23 @@
+"""Optional dependencies."""
+
+from importlib.util import find_spec
+
+from lsr_torch.errors import MissingExtraError
+
+_MODULES = {
+    "video": ("av",),
+    "onnx": ("onnx", "onnxscript"),
+    "dask": ("dask", "distributed"),
+    "spandrel": ("spandrel",),
+    "cuda": ("cupy",),
+}
+
+
+def require_extra(extra: str, purpose: str) -> None:
+    """Raise an error that says how to install `extra`, unless it is there."""
+    missing = [name for name in _MODULES[extra] if find_spec(name) is None]
+    if missing:
+        raise MissingExtraError(
+            f"{purpose} needs {', '.join(missing)}. Install lsr-torch[{extra}]: "
+            f'in a checkout of lsr-torch, run pip install ".[{extra}]"'
+        )

@@ -1,0 +1,1 @@
+"""Resizing, colour, padding, and the eight flips and turns."""

@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+from lsr_torch.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA GPU")
+
+
+@pytest.fixture(scope="module")
+def data():
+    """The folder of image sets, with train/, val/ and test/."""
+    if not os.environ.get("LSR_DATA"):
+        pytest.skip("set LSR_DATA to the folder of image sets")
+    return Path(os.environ["LSR_DATA"]).resolve()
+
+
+@pytest.fixture(scope="module")
+def photo():
+    """A natural RGB picture, (1, 3, 512, 512) in [0, 1]."""
+    from skimage.data import astronaut
+
+    return torch.from_numpy(astronaut()).permute(2, 0, 1)[None].contiguous() / 255
+
+
+@pytest.fixture
+def lsr(capsys):
+    """Run the command line in this process, and return (exit status, stdout, stderr)."""
+
+    def run(*arguments):
+        threads = torch.get_num_threads()
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        torch.set_num_threads(threads)
+        return (stop.value.code, *capsys.readouterr())
+
+    return run
