@@ -1,0 +1,1 @@
+"""Enlarging files: what joins the readers and writers to a model."""
