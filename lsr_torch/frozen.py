@@ -1,0 +1,21 @@
+"""The base of every fitted module."""
+
+from collections.abc import Callable
+from typing import Self
+
+from torch import Tensor, nn
+
+
+class Frozen(nn.Module):
+    """A module whose tensors follow `.to()` to another device but never to another dtype.
+
+    Rounding a threshold or a filter to half precision would send samples down the wrong branches, for good.
+    """
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def keep_dtype(tensor: Tensor) -> Tensor:
+            converted = fn(tensor)
+            # Kernels read these tensors as flat arrays, so channels-last is undone too.
+            return converted.contiguous() if converted.dtype == tensor.dtype else tensor.to(converted.device)
+
+        return super()._apply(keep_dtype, recurse)

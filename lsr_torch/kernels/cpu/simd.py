@@ -1,0 +1,162 @@
+"""Short vectors for Numba, which has none of its own.
+
+They are LLVM's generic vector types, so one source becomes AVX2, SSE or NEON, and the hot loops do not depend on the
+auto-vectoriser. Arrays must be contiguous; every index is a flat one and is not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.lanes))
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, pointee: Any = None) -> Any:
+    """The address of an element, given the array and the index as the first two arguments."""
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    address = builder.gep(data, [context.cast(builder, values[1], signature.args[1], types.intp)], inbounds=True)
+    return address if pointee is None else builder.bitcast(address, pointee.as_pointer())
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    """Call one of LLVM's float32 vector intrinsics."""
+    kind = values[0].type
+    signature = ir.FunctionType(kind, [kind] * len(values))
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{kind.count}f32")
+    return builder.call(function, values)
+
+
+@intrinsic
+def get(typing: Any, array: Any, index: Any) -> Any:
+    """`array.flat[index]`, without Numba's test for a negative index."""
+    return array.dtype(array, index), lambda *call: call[1].load(_address(*call))
+
+
+@intrinsic
+def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Store a scalar or a vector at a flat index."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        stored = values[2] if isinstance(value, Vector) else context.cast(builder, values[2], value, array.dtype)
+        builder.store(stored, _address(context, builder, signature, values, stored.type), align=1)
+
+    fits = not isinstance(value, Vector) or value.dtype == array.dtype
+    return (types.void(array, index, value), build) if fits else None
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Load `lanes` elements from a flat index."""
+    vector = Vector(array.dtype, lanes.literal_value)
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = context.get_value_type(vector)
+        return builder.load(_address(context, builder, signature, values, kind), align=1, typ=kind)
+
+    return vector(array, index, lanes), build
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to fetch an element's cache line."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address, word = _address(context, builder, signature, values, ir.IntType(8)), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])  # To read, keep close, as data.
+
+    return types.void(array, index), build
+
+
+@intrinsic(prefer_literal=True)
+def splat(typing: Any, value: Any, lanes: Any) -> Any:
+    """Repeat a scalar in every lane."""
+    vector = Vector(types.unliteral(value), lanes.literal_value)
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        empty, word = ir.Constant(context.get_value_type(vector), ir.Undefined), ir.IntType(32)
+        first = builder.insert_element(empty, values[0], word(0))
+        return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(word, vector.lanes), None))
+
+    return vector(value, lanes), build
+
+
+@intrinsic
+def convert(typing: Any, source: Any, dtype: Any) -> Any:
+    """Convert each lane, as C does. Floats must fit in an int32."""
+    target = Vector(dtype.instance_type, source.lanes)
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value, kind = values[0], context.get_value_type(target)
+        if isinstance(target.dtype, types.Float):
+            return (builder.sitofp if source.dtype.signed else builder.uitofp)(value, kind)
+        if isinstance(source.dtype, types.Float):
+            value = builder.fptosi(value, ir.VectorType(ir.IntType(32), source.lanes))
+        if value.type.element.width >= kind.element.width:
+            return builder.trunc(value, kind)
+        return (builder.sext if source.dtype.signed else builder.zext)(value, kind)
+
+    return target(source, dtype), build
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, fused where the processor can."""
+    return a(a, a, a), lambda context, builder, signature, values: _call(builder, "fmuladd", *values)
+
+
+@intrinsic
+def magnitude(typing: Any, a: Any) -> Any:
+    return a(a), lambda context, builder, signature, values: _call(builder, "fabs", *values)
+
+
+@intrinsic
+def root(typing: Any, a: Any) -> Any:
+    return a(a), lambda context, builder, signature, values: _call(builder, "sqrt", *values)
+
+
+@intrinsic
+def where_less(typing: Any, a: Any, b: Any, if_less: Any, otherwise: Any) -> Any:
+    """Choose lane by lane on a < b, for floats or signed integers."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        compare = builder.fcmp_ordered if isinstance(a.dtype, types.Float) else builder.icmp_signed
+        return builder.select(compare("<", values[0], values[1]), values[2], values[3])
+
+    return if_less(a, a, if_less, if_less), build
+
+
+def _define_operator(symbol: Callable[..., Any], for_floats: str, for_integers: str) -> None:
+    @intrinsic
+    def apply(typing: Any, a: Any, b: Any) -> Any:
+        instruction = for_floats if isinstance(a.dtype, types.Float) else for_integers
+        return a(a, b), lambda context, builder, signature, values: getattr(builder, instruction)(*values)
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def implement(a: Any, b: Any) -> Any:
+        def operate(a: Any, b: Any) -> Any:
+            return apply(a, b)
+
+        return operate if isinstance(a, Vector) and a == b else None
+
+
+_define_operator(operator.add, "fadd", "add")
+_define_operator(operator.sub, "fsub", "sub")
+_define_operator(operator.mul, "fmul", "mul")
+_define_operator(operator.truediv, "fdiv", "sdiv")

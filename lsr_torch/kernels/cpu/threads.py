@@ -1,0 +1,35 @@
+"""Sharing rows among threads.
+
+Numba's own thread pools are each unsafe either after a fork or from several Python threads. Kernels release the GIL
+instead, and run on plain threads.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import torch
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool a process, because a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(max(os.cpu_count() or 1, 32), thread_name_prefix="lsr")
+
+
+def for_bands(work: Callable[..., None], rows: int, band: int, *arguments: object) -> None:
+    """Call `work(top, bottom, *arguments)` on bands that cover `rows`, on `torch.get_num_threads()` threads."""
+    threads = torch.get_num_threads()
+    band = max(min(band, -(-rows // threads)), 1)
+    tops = iter(range(0, rows, band))
+
+    def drain() -> None:
+        for top in tops:
+            work(top, min(top + band, rows), *arguments)
+
+    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(threads, -(-rows // band)) - 1)]
+    drain()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
