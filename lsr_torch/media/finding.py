@@ -1,30 +1,50 @@
 """Finding the images among files and folders."""
 
 import os
-import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from lsr_torch.errors import MediaError
-
-_SIGNATURES = re.compile(
-    rb"\x89PNG|\xff\xd8\xff|II[*+]\0|MM\0[*+]|RIFF....WEBP|....ftypavi[fs]|BM|GIF8|P[1-6f]\s", re.S
-)
+from lsr_torch.media.formats import format_by_content, format_by_suffix
 
 
-def _is_image(path: Path) -> bool:
-    with path.open("rb") as file:
-        return bool(_SIGNATURES.match(file.read(16)))
+def walk(folder: Path, excluded: Collection[Path] = ()) -> Iterator[Path]:
+    """Yield the files under a folder in sorted order, leaving out hidden ones and the real folders in `excluded`.
+
+    A folder that cannot be listed and a broken link are yielded too, so that reading them reports why.
+    """
+    try:
+        entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+    except OSError:
+        yield folder
+        return
+    excluded = {*excluded, folder.resolve()}  # A link may lead back to a parent.
+    for entry in entries:
+        if os.path.isdir(entry):
+            if entry.resolve() not in excluded:
+                yield from walk(entry, excluded)
+        elif os.path.isfile(entry) or not os.path.exists(entry):  # Opening a pipe would hang.
+            yield entry
+
+
+def looks_like_image(path: Path) -> bool:
+    """Whether a file has an image's content, or else an image's name, in which case it is a damaged one."""
+    try:
+        return bool(format_by_suffix(path) or format_by_content(path))
+    except OSError:
+        return os.path.isdir(path)
 
 
 def find_images(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
-    """Return the files named, and the images under the folders named, each folder's in sorted order."""
-    images = []
-    for path in map(Path, paths):
-        if not path.exists():
+    """Return the images among `paths` and under the folders in it, each folder's in sorted order."""
+    images, given = [], [Path(path) for path in paths]
+    for path in given:
+        if not os.path.exists(path):
             raise MediaError(f"{path}: no such file or folder")
-        found = [file for file in sorted(path.rglob("*")) if file.is_file() and _is_image(file)]
+        found = [file for file in (walk(path) if path.is_dir() else [path]) if looks_like_image(file)]
         if path.is_dir() and not found:
             raise MediaError(f"{path}: the folder holds no images")
-        images += found or [path]
+        images += found
+    if given and not images:
+        raise MediaError(f"{', '.join(map(str, given))}: not an image")
     return images

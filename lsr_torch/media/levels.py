@@ -1,0 +1,96 @@
+"""Which samples of a file stand for 0 and 1.
+
+A 16-bit file often holds 12-bit data, and a float file any range. A model gains little on a picture that is nearly
+black to it, so the range comes from the data.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lsr_torch.media.picture import Frame
+
+_SENSOR_DEPTHS = (8, 10, 12, 14, 16)
+_NO_DATA_MAGNITUDE = 1e30  # Rasters mark missing pixels with the ends of the float range.
+_LEAST_CONTRAST = 1 / 3  # Data that fill less of their nominal range are stretched.
+_OUTLIER_SHARE = 1e-4
+_OUTLIER_SPREAD = 8  # Outliers are set aside if they widen the range this many times.
+
+
+class Levels(NamedTuple):
+    low: float
+    high: float
+
+    def normalise(self, samples: np.ndarray) -> np.ndarray:
+        """Map the range to [0, 1] as float32, without clamping."""
+        exact = np.float32 if samples.itemsize <= 2 else np.float64
+        with np.errstate(over="ignore"):
+            shifted = np.subtract(samples, self.low, dtype=exact)
+            shifted /= (self.high - self.low) or 1
+            return shifted.astype(np.float32, copy=False)
+
+    def restore(self, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """The inverse of `normalise`, rounded to `dtype`."""
+        samples = values.astype(np.float32 if dtype.itemsize == 1 else np.float64)
+        samples *= self.high - self.low
+        samples += self.low
+        return (samples if dtype.kind == "f" else np.rint(samples, out=samples)).astype(dtype)
+
+
+def full_scale(dtype: np.dtype, white: int | None = None) -> Levels:
+    """From black to white, or from clear to opaque, by the type alone."""
+    return Levels(0, white or (np.iinfo(dtype).max if dtype.kind in "iu" else 1))
+
+
+def find_missing(samples: np.ndarray, no_data: float | None) -> np.ndarray | None:
+    """Return a mask of the samples that hold no measurement, or None if all do."""
+    if samples.dtype.kind != "f" and no_data is None:
+        return None
+    missing = ~(np.abs(samples) < np.float32(_NO_DATA_MAGNITUDE))
+    if no_data is not None:
+        with np.errstate(over="ignore"):
+            missing |= samples == no_data
+    return missing if missing.any() else None
+
+
+def _is_8_bit(dtype: np.dtype) -> bool:
+    return dtype in (np.bool_, np.uint8)
+
+
+def _nominal(low: float, high: float, dtype: np.dtype, white: int | None) -> Levels:
+    """The smallest usual range that holds the data, or else their own."""
+    whites = [white] if white else [1] if dtype.kind == "f" else [2**depth - 1 for depth in _SENSOR_DEPTHS]
+    return next((Levels(0, top) for top in whites if low >= 0 and high <= top), Levels(low, high))
+
+
+def _measurements(samples: np.ndarray, frame: Frame) -> np.ndarray:
+    """Return a flat copy of the samples that are neither missing nor hidden. It is never empty."""
+    missing = find_missing(samples, frame.metadata.no_data)
+    known = np.ones(samples.shape, bool) if missing is None else ~missing
+    if frame.alpha is not None:
+        known &= frame.alpha > 0
+    return samples[known] if known.any() else np.zeros(1, samples.dtype)
+
+
+def display_levels(frames: list[Frame]) -> Levels:
+    """The range to spread over another type's, the same for frames of one type so that nothing flickers."""
+    dtype = frames[0].pixels.dtype
+    if _is_8_bit(dtype):
+        return full_scale(dtype)
+    ends = [(known.min(), known.max()) for known in (_measurements(frame.colour, frame) for frame in frames)]
+    return _nominal(float(np.min(ends)), float(np.max(ends)), dtype, frames[0].white)
+
+
+def working_levels(samples: np.ndarray, frame: Frame) -> Levels:
+    """The range in which a model should see some channels of a frame. Hot pixels may lie outside it."""
+    if _is_8_bit(samples.dtype):
+        return full_scale(samples.dtype)
+    known = _measurements(samples, frame)
+    low, high = float(known.min()), float(known.max())
+    if (outliers := samples.shape[2] * int(1 + known.size * _OUTLIER_SHARE)) < known.size / 100:
+        known.partition([outliers, -1 - outliers])
+        bulk = float(known[outliers]), float(known[-1 - outliers])
+        if 0 < (bulk[1] - bulk[0]) * _OUTLIER_SPREAD < high - low:
+            low, high = bulk
+    nominal = _nominal(low, high, samples.dtype, frame.white)
+    return Levels(low, high) if 0 < high - low < (nominal.high - nominal.low) * _LEAST_CONTRAST else nominal

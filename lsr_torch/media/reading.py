@@ -1,0 +1,83 @@
+"""Reading an image file of any format, upright, with errors that name it."""
+
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from lsr_torch.errors import LSRError, MediaError
+from lsr_torch.media.codecs.pillow import pixel_limit
+from lsr_torch.media.formats import FORMAT_NAMES, Format, format_by_content
+from lsr_torch.media.picture import Contents, Frame, Size
+
+MAX_PIXELS = 200_000_000
+
+# For each EXIF orientation, the stored axes to reverse before any transposition.
+_FLIPS = {1: (), 2: (1,), 3: (0, 1), 4: (0,), 5: (), 6: (0,), 7: (0, 1), 8: (1,)}
+
+
+def identify(path: Path) -> Format:
+    """Tell a file's format from its content."""
+    try:
+        kind = format_by_content(path)
+    except OSError as error:
+        raise MediaError(f"{path}: {error.strerror}") from error
+    if kind is None:
+        raise MediaError(
+            f"{path}: "
+            + (f"not an image in a known format ({FORMAT_NAMES})" if path.stat().st_size else "the file is empty")
+        )
+    return kind
+
+
+def check_pixel_count(path: Path, sizes: list[Size], max_pixels: int) -> None:
+    pixels = sum(height * width for height, width in sizes)
+    if pixels > max_pixels:
+        frames = f" in {len(sizes)} frames" if len(sizes) > 1 else ""
+        raise _over_limit(path, f"{pixels:,} pixels{frames} are", max_pixels)
+
+
+def _over_limit(path: Path, subject: str, max_pixels: int) -> MediaError:
+    return MediaError(f"{path}: {subject} over the limit of {max_pixels:,} pixels (lsr upscale --max-pixels raises it)")
+
+
+def _upright(frame: Frame) -> Frame:
+    pixels = np.flip(frame.pixels, _FLIPS[frame.metadata.orientation])
+    pixels = pixels.swapaxes(0, 1) if frame.metadata.transposed else pixels
+    return replace(frame, pixels=pixels, metadata=frame.metadata.upright())
+
+
+@contextmanager
+def _naming_errors(path: Path, kind: Format, max_pixels: int) -> Iterator[None]:
+    try:
+        with pixel_limit(max_pixels):
+            yield
+    except Image.DecompressionBombError as error:
+        raise _over_limit(path, "the image is", max_pixels) from error
+    except NotImplementedError as error:
+        raise MediaError(f"{path}: this kind of {kind.name} file is not supported: {error}") from error
+    except (LSRError, MemoryError):
+        raise
+    except Exception as error:  # Given damaged bytes, decoders raise errors of nearly every type.
+        raise MediaError(f"{path}: the {kind.name} file is damaged or cut short: {error}") from error
+
+
+@contextmanager
+def open_image(path: Path, max_pixels: int = MAX_PIXELS) -> Iterator[Contents]:
+    """Read the header, and offer upright frames. Pass the sizes to `check_pixel_count` before taking any."""
+    kind = identify(path)
+
+    def upright_frames() -> Generator[Frame]:
+        with _naming_errors(path, kind, max_pixels):
+            yield from map(_upright, contents.frames)
+
+    with path.open("rb") as file:
+        with _naming_errors(path, kind, max_pixels):
+            contents = kind.codec.read(file)
+            if not contents.sizes or min(map(min, contents.sizes)) < 1:
+                raise ValueError("it holds no pixels")
+        with closing(upright_frames()) as frames:
+            yield contents._replace(frames=frames)

@@ -1,0 +1,52 @@
+"""One model in all its scales, and the choice among them for any factor."""
+
+import math
+import os
+from itertools import combinations_with_replacement
+
+import torch
+
+from lsr_torch.models.files import load
+from lsr_torch.models.layer import LSR
+from lsr_torch.models.shipped import shipped_scales
+from lsr_torch.upscaling.sizing import Sizing
+
+ModelSource = str | os.PathLike[str] | LSR
+
+
+def choose_steps(scales: tuple[int, ...], factor: float) -> tuple[int, ...]:
+    """The scales whose product is the least to reach `factor`, as few as can be. The cheap small ones come first."""
+    if factor <= 1:
+        return ()
+    longest = math.ceil(math.log(factor, min(scales))) + 1
+    chains = (chain for n in range(1, longest + 1) for chain in combinations_with_replacement(sorted(scales), n))
+    return min((chain for chain in chains if math.prod(chain) >= factor), key=math.prod)
+
+
+class ModelSet:
+    """A shipped model, whose scales are each loaded when first needed, or a file or object with its one scale."""
+
+    def __init__(self, model: ModelSource, device: str | torch.device = "cpu", backend: str = "auto") -> None:
+        self._load = lambda scale: load(model, scale, device, backend)  # type: ignore[arg-type]
+        self._loaded: dict[int, LSR] = {}
+        self.scales = shipped_scales(model)
+        if not self.scales:
+            only = model if isinstance(model, torch.nn.Module) else self._load(None)
+            self.scales, self._loaded = (only.scale,), {only.scale: only}
+
+    def __getitem__(self, scale: int) -> LSR:
+        if scale not in self._loaded:
+            self._loaded[scale] = self._load(scale)
+        return self._loaded[scale]
+
+    def sizing(self, scale: float | None, width: int | None, height: int | None) -> Sizing:
+        """What was asked for, or else the model's own scale."""
+        return Sizing(min(self.scales)) if scale is width is height is None else Sizing(scale, width, height)
+
+    def chain(self, factor: float) -> list[LSR]:
+        """The models to apply in turn before a final resize."""
+        return [self[scale] for scale in choose_steps(self.scales, factor)]
+
+    def nearest(self, factor: float) -> LSR:
+        """The one model that best reaches `factor`."""
+        return self[min((scale for scale in self.scales if scale >= factor), default=max(self.scales))]

@@ -1,0 +1,69 @@
+"""Images that are computed a window at a time, so that no enlarged float image is ever held whole."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lsr_torch.imaging.resize import resampling_taps
+from lsr_torch.media.picture import Size
+from lsr_torch.models.layer import LSR
+
+Window = tuple[slice, slice]  # rows, columns
+
+
+class View(NamedTuple):
+    size: Size
+    read: Callable[[Window], Tensor]  # (C, rows, columns), on the CPU
+
+
+def whole(image: Tensor) -> View:
+    """View a (C, H, W) tensor."""
+    return View((image.shape[1], image.shape[2]), lambda window: image[:, *window])
+
+
+def windows(size: Size, side: int) -> Iterator[Window]:
+    for top in range(0, size[0], side):
+        for left in range(0, size[1], side):
+            yield slice(top, min(top + side, size[0])), slice(left, min(left + side, size[1]))
+
+
+def enlarged(source: View, model: LSR) -> View:
+    """Pass a view in [0, 1] through a model, with enough context that windows join without a seam."""
+    scale, reach = model.scale, model.reach
+
+    def read(window: Window) -> Tensor:
+        rows, columns = (
+            slice(max(span.start // scale - reach, 0), min(-(-span.stop // scale) + reach, side))
+            for span, side in zip(window, source.size, strict=True)
+        )
+        lr = source.read((rows, columns))[None].to(model.device)
+        sr = model(lr * model.pixel_range)[0].cpu() / model.pixel_range
+        top, left = rows.start * scale, columns.start * scale
+        return sr[:, window[0].start - top : window[0].stop - top, window[1].start - left : window[1].stop - left]
+
+    return View((source.size[0] * scale, source.size[1] * scale), read)
+
+
+def _weighted_rows(image: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+    image, index = image.contiguous(), index - index.min()
+    total = image.new_zeros(len(image), index.shape[1], image.shape[2])
+    for rows, weight in zip(index, weights.float(), strict=True):
+        total.addcmul_(image[:, rows], weight[:, None])
+    return total
+
+
+def resized(source: View, size: Size, kernel: str) -> View:
+    """Resize a view, with the weights that the whole image would get."""
+    if source.size == size:
+        return source
+    cpu = torch.device("cpu")
+    taps = [resampling_taps(old, new, old / new, kernel, cpu) for old, new in zip(source.size, size, strict=True)]
+
+    def read(window: Window) -> Tensor:
+        down, across = ((index[:, span], weights[:, span]) for (index, weights), span in zip(taps, window, strict=True))
+        rows, columns = (slice(int(index.min()), int(index.max()) + 1) for index, _ in (down, across))
+        return _weighted_rows(_weighted_rows(source.read((rows, columns)), *down).mT, *across).mT
+
+    return View(size, read)
