@@ -1,0 +1,23 @@
+"""Statistics and samples of sliding windows."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def box_mean(image: Tensor, size: int) -> Tensor:
+    """Average each size x size window of (N, C, H, W), with no padding."""
+    return functional.avg_pool2d(functional.avg_pool2d(image, (size, 1), 1), (1, size), 1)
+
+
+def box_variance(image: Tensor, size: int) -> Tensor:
+    """The variance of each window of an image on the 0-255 scale."""
+    centred = image - 128  # Smaller squares lose less to rounding.
+    return box_mean(centred * centred, size) - box_mean(centred, size).square()
+
+
+def rows_to_compute(needed: Tensor) -> Tensor:
+    """Return the indices where a flat mask is set, or all of them where shapes may not depend on values."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or type(needed) is not Tensor or needed.is_meta:
+        return torch.arange(needed.shape[0], device=needed.device)
+    return needed.nonzero()[:, 0]

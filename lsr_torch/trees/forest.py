@@ -1,0 +1,77 @@
+"""The tensorised forest."""
+
+import torch
+from torch import Tensor
+
+from lsr_torch.errors import UsageError
+from lsr_torch.frozen import Frozen
+
+# Values that one step gathers for each row, which bounds the memory of the traversal.
+_VALUES_AT_ONCE = 64
+
+
+class Forest(Frozen):
+    """Sums one leaf of each tree: (rows, inputs) -> (rows, *leaf_shape).
+
+    Trees are complete and stored level by level: node n has children 2n + 1 and 2n + 2, and a row goes right when
+    its feature is at least the threshold. A forest can hold several `groups` of trees, of which each row uses one.
+    With `coded` the inputs are uint8 codes. Otherwise they are compared as float32, and NaN follows `missing_right`.
+    """
+
+    features: Tensor
+    thresholds: Tensor
+    missing_right: Tensor | None
+    leaves: Tensor
+
+    def __init__(
+        self,
+        inputs: int,
+        trees: int,
+        depth: int,
+        *,
+        groups: int = 1,
+        leaf_shape: tuple[int, ...] = (),
+        leaf_dtype: torch.dtype = torch.float32,
+        coded: bool = False,
+    ) -> None:
+        super().__init__()
+        self.inputs, self.trees, self.depth = inputs, trees, depth
+        nodes = (groups, trees, 2**depth - 1)
+        self.register_buffer("features", torch.zeros(nodes, dtype=torch.int32))
+        never = torch.full(nodes, 255, dtype=torch.uint8) if coded else torch.full(nodes, torch.inf)
+        self.register_buffer("thresholds", never)
+        self.register_buffer("missing_right", None if coded else torch.zeros(nodes, dtype=torch.bool))
+        self.register_buffer("leaves", torch.zeros((groups, trees, 2**depth, *leaf_shape), dtype=leaf_dtype))
+
+    def leaf_indices(self, rows: Tensor, trees: Tensor) -> Tensor:
+        """Return the leaf that each row reaches in `trees`, which are (1 or rows, count) and run through groups."""
+        first = trees * (2**self.depth - 1)
+        node = torch.zeros_like(rows[:, :1], dtype=torch.long) + torch.zeros_like(first)
+        for _ in range(self.depth):
+            at = first + node
+            values = rows.gather(1, _look_up(self.features.flatten(), at).long())
+            right = values >= _look_up(self.thresholds.flatten(), at)
+            if self.missing_right is not None:
+                right = right | (values.isnan() & _look_up(self.missing_right.flatten(), at))
+            node = 2 * node + 1 + right
+        return node - (2**self.depth - 1)
+
+    def forward(self, rows: Tensor, group: Tensor | None = None) -> Tensor:
+        if rows.ndim != 2 or rows.shape[1] != self.inputs:
+            raise UsageError(f"the forest takes (rows, {self.inputs}), not {tuple(rows.shape)}")
+        rows = rows.to(self.thresholds.dtype)
+        leaves = self.leaves.flatten(0, 2)
+        step = max(_VALUES_AT_ONCE // leaves[0].numel(), 1)
+        total = torch.zeros((rows.shape[0], *leaves.shape[1:]), dtype=torch.float32, device=rows.device)
+        for start in range(0, self.trees, step):
+            trees = torch.arange(start, min(start + step, self.trees), device=rows.device)[None]
+            if group is not None:
+                trees = trees + group[:, None] * self.trees
+            reached = _look_up(leaves, trees * 2**self.depth + self.leaf_indices(rows, trees)).float()
+            total += reached.sum(1) if step > 1 else reached[:, 0]
+        return total
+
+
+def _look_up(table: Tensor, index: Tensor) -> Tensor:
+    """`table[index]`, by the faster `index_select`."""
+    return table.index_select(0, index.flatten()).view(*index.shape, *table.shape[1:])
