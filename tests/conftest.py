@@ -44,3 +44,9 @@ def lsr(capsys):
         return (stop.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(params=["paper", "cascade"])
+def tiny_file(request):
+    """A tiny trained model of each family, in the first format version."""
+    return Path(__file__).with_name("fixtures") / f"format1_{request.param}.safetensors"

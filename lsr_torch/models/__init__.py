@@ -1,0 +1,1 @@
+"""The paper's model, the cascade, the layer that wraps either, and model files."""

@@ -1,0 +1,101 @@
+"""Model files: safetensors, with the format version and the card in the metadata."""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+
+from lsr_torch.atomic import atomic_path
+from lsr_torch.devices import resolve_device
+from lsr_torch.errors import ModelFileError, UsageError
+from lsr_torch.kernels.choice import uses_kernels
+from lsr_torch.models.layer import LSR, Card, check_options
+from lsr_torch.models.shipped import DEFAULT_MODEL, SHIPPED, shipped_path, shipped_scales
+
+FORMAT = "lsr-torch"
+FORMAT_VERSION = 1
+
+
+def load(
+    model: str | os.PathLike[str] = DEFAULT_MODEL,
+    scale: int | None = None,
+    device: str | torch.device = "cpu",
+    backend: str = "auto",
+    *,
+    pixel_range: float = 1.0,
+    tile: int | None = None,
+) -> LSR:
+    """Load a shipped model by name, or a model file.
+
+    `scale` defaults to 2 for a shipped model and to the file's own otherwise. `backend` is "auto", "torch" (the
+    reference), "numba" or "triton". `tile` is the most LR pixels a side that are enlarged at once.
+    """
+    target = resolve_device(device)
+    uses_kernels(backend, target)
+    check_options(pixel_range, tile)
+    path = Path(model)
+    if scales := shipped_scales(model):
+        if scale is not None and scale not in scales:
+            raise UsageError(f"the model {model} comes at scale {', '.join(map(str, scales))}, not {scale}")
+        path = shipped_path(str(model), int(scale or scales[0]))
+    loaded = _read(path, pixel_range=pixel_range, backend=backend, tile=tile)
+    if scale not in (None, loaded.scale):
+        raise UsageError(f"{path} has scale {loaded.scale}, not {scale}")
+    return loaded.to(target)
+
+
+def save(model: LSR, path: str | os.PathLike[str]) -> None:
+    """Write a model file, whole or not at all."""
+    if not isinstance(model, LSR):
+        raise UsageError(f"save takes an LSR model and then a path, not {type(model).__name__}")
+    tensors = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
+    card = {key: json.dumps(value) for key, value in asdict(model.card).items()}
+    with atomic_path(path) as partial:
+        metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION), **card}
+        partial.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def _read(path: Path, **options: Any) -> LSR:
+    if not path.is_file():
+        problem = "is a folder" if path.is_dir() else "no such file"
+        raise ModelFileError(f"{path}: {problem}, and not a shipped model ({', '.join(SHIPPED)})")
+    with path.open("rb") as file:
+        has_header = file.read(9)[8:] == b"{"
+    try:
+        with safetensors.safe_open(path, "pt") as stored:
+            metadata = stored.metadata() or {}
+            _check_format(path, metadata)
+            state = {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        if has_header or path.stat().st_size < 9:
+            raise ModelFileError(f"{path} is cut short or damaged: {error}") from None
+        raise ModelFileError(f"{path} is not an lsr-torch model: it is not a safetensors file") from None
+    try:
+        model = LSR.from_state_dict(state, **options)
+        for name, expected in model.state_dict().items():
+            if state[name].dtype != expected.dtype:
+                raise UsageError(f"{name} is {state[name].dtype}, not {expected.dtype}")
+        model.card = Card(**{key: type(empty)(json.loads(metadata[key])) for key, empty in asdict(Card()).items()})
+    except KeyError as error:
+        raise ModelFileError(f"{path} is damaged: it has no {error}") from None
+    except (ValueError, TypeError, RuntimeError, OverflowError) as error:
+        raise ModelFileError(f"{path} is damaged: {' '.join(str(error).split())}") from None
+    return model
+
+
+def _check_format(path: Path, metadata: dict[str, str]) -> None:
+    if metadata.get("format") != FORMAT:
+        raise ModelFileError(f"{path} is not an lsr-torch model: it holds some other program's tensors")
+    version = metadata.get("format_version", "")
+    if not version.isdecimal() or int(version) < 1:
+        raise ModelFileError(f"{path} is damaged: its format version is {version!r}")
+    if int(version) > FORMAT_VERSION:
+        raise ModelFileError(
+            f"{path} is from a newer lsr-torch: its format version is {version}, "
+            f"and this release reads up to {FORMAT_VERSION}. Upgrade lsr-torch"
+        )

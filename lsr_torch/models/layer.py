@@ -1,0 +1,130 @@
+"""The layer that users hold: colour, pixel range, tiling and the choice of backend around either family."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from lsr_torch.devices import full_precision
+from lsr_torch.errors import UsageError
+from lsr_torch.imaging.colour import LUMA_SPAN, to_luma
+from lsr_torch.imaging.resize import enlarge
+from lsr_torch.kernels.choice import uses_kernels
+from lsr_torch.models.cascade import Cascade
+from lsr_torch.models.network import Network, State
+from lsr_torch.models.paper import PaperNetwork
+from lsr_torch.models.tiling import in_tiles
+
+FAMILIES: dict[str, type[Network]] = {"paper": PaperNetwork, "cascade": Cascade}
+
+# Tile sides, in HR pixels. The reference holds every feature of a tile; the kernels hold only a few planes.
+KERNEL_TILE = 1536
+REFERENCE_TILE = {"paper": 192, "cascade": 512}
+# Pixels are held within this many times the range, so that no square overflows.
+PIXEL_BOUND = 1000.0
+
+
+@dataclass
+class Card:
+    """How a model was made: its resolved config, the names of its training sets, and how many images they gave."""
+
+    config: dict[str, Any] = field(default_factory=dict)
+    data: list[str] = field(default_factory=list)
+    images: int = 0
+
+
+def check_options(pixel_range: float, tile: int | None) -> None:
+    if not pixel_range > 0 or (tile is not None and tile < 1):
+        raise UsageError(f"pixel_range and tile must be positive, not {pixel_range} and {tile}")
+
+
+class LSR(nn.Module):
+    """Enlarges float (N, C, H, W) in [0, pixel_range] to (N, C, sH, sW), in the same range and dtype.
+
+    One channel is luma. Three are RGB, whose luma goes through the model and whose chroma is interpolated. NaN and
+    minus infinity are read as black, and infinity as white. An input that requires a gradient gets one, with the
+    trees' decisions held fixed.
+
+    `lsr_torch.load` and `lsr_torch.train` return one. The constructor builds an empty one for `load_state_dict`:
+
+    >>> import torch, lsr_torch
+    >>> trained = lsr_torch.load("fast")
+    >>> model = lsr_torch.LSR(**trained.arguments, pixel_range=255)
+    >>> model.load_state_dict(trained.state_dict(), strict=True)
+    <All keys matched successfully>
+    >>> model(torch.zeros(1, 3, 8, 8)).shape
+    torch.Size([1, 3, 16, 16])
+    """
+
+    def __init__(
+        self, family: str, *, pixel_range: float = 1.0, backend: str = "auto", tile: int | None = None, **sizes: Any
+    ) -> None:
+        super().__init__()
+        if family not in FAMILIES:
+            raise UsageError(f"unknown family {family!r}: use {' or '.join(FAMILIES)}")
+        check_options(pixel_range, tile)
+        self.network = FAMILIES[family](**sizes)
+        self.pixel_range, self.backend, self.tile = pixel_range, backend, tile
+        self.card = Card()
+
+    @classmethod
+    def from_state_dict(cls, state: State, **options: Any) -> Self:
+        """Build the model that `state` describes and load it. `options` go to the constructor."""
+        inner = {name.removeprefix("network."): tensor for name, tensor in state.items()}
+        family = "cascade" if "start.weight" in inner else "paper"
+        model = cls(family, **FAMILIES[family].arguments_from(inner), **options)
+        model.load_state_dict(state)
+        return model.eval()
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments that build an empty model of this shape."""
+        return {"family": self.network.family, **self.network.arguments}
+
+    @property
+    def scale(self) -> int:
+        return self.network.scale
+
+    @property
+    def reach(self) -> int:
+        """The LR pixels of context that make a part of an image enlarge exactly as it does in the whole."""
+        return self.network.reach
+
+    @property
+    def device(self) -> torch.device:
+        return self.network.settings.device
+
+    def forward(self, lr: Tensor) -> Tensor:
+        self._check(lr)
+        # The kernels are float32, so float64 gets the reference.
+        kernels = uses_kernels(self.backend, lr.device) and lr.dtype != torch.float64
+        with full_precision(lr.device):
+            if torch.compiler.is_compiling() or torch.jit.is_tracing():  # Tiles would fix the size.
+                return self._enlarge(lr, kernels)
+            tile = self.tile or (KERNEL_TILE if kernels else REFERENCE_TILE[self.network.family]) // self.scale
+            return in_tiles(partial(self._enlarge, kernels=kernels), lr, self.scale, tile, self.reach)
+
+    def _enlarge(self, lr: Tensor, kernels: bool) -> Tensor:
+        image = lr if lr.dtype == torch.float64 else lr.float()
+        image = (image / self.pixel_range).nan_to_num(0.0, 1.0, 0.0).clamp(-PIXEL_BOUND, PIXEL_BOUND)
+        luma = to_luma(image)
+        enlarged = self.network(luma, kernels)
+        if image.shape[1] == 3:
+            # What luma leaves of each channel is a sum of Cb and Cr, so this equals a trip through YCbCr.
+            enlarged = enlarge(image - luma / LUMA_SPAN, self.scale) + enlarged / LUMA_SPAN
+        return (enlarged.clamp(0, 1) * self.pixel_range).to(lr.dtype)
+
+    def _check(self, lr: Tensor) -> None:
+        if not isinstance(lr, Tensor):
+            raise UsageError(f"expected a torch.Tensor, not {type(lr).__name__}")
+        if lr.ndim != 4 or lr.shape[1] not in (1, 3) or lr.shape[2] == 0 or lr.shape[3] == 0:
+            raise UsageError(f"expected shape (N, C, H, W) with 1 or 3 channels and pixels, not {tuple(lr.shape)}")
+        if not lr.is_floating_point():
+            raise UsageError(f"expected a float tensor in [0, {self.pixel_range:g}], not {lr.dtype}")
+        if lr.device != self.device:
+            raise UsageError(f"the input is on {lr.device} but the model is on {self.device}: move one with .to()")
+
+    def extra_repr(self) -> str:
+        return f"scale={self.scale}, pixel_range={self.pixel_range:g}, backend={self.backend!r}"

@@ -1,0 +1,76 @@
+"""What the two model families have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from lsr_torch.errors import UsageError
+from lsr_torch.frozen import Frozen
+from lsr_torch.trees.forest import Forest
+
+State = Mapping[str, Tensor]
+MAX_SCALE = 8
+MAX_DEPTH = 12
+
+
+def require(holds: Any, problem: str) -> None:
+    """Refuse sizes or values that would send a kernel outside its arrays."""
+    if not holds:
+        raise UsageError(problem)
+
+
+def forest_sizes(state: State, prefix: str) -> dict[str, int]:
+    _, trees, leaves = state[f"{prefix}.leaves"].shape[:3]
+    return {"trees": trees, "depth": leaves.bit_length() - 1}
+
+
+class Network(Frozen, ABC):
+    """Enlarges (N, 1, H, W) luma in [0, 1], without clamping: `network(lr, kernels=False)` is the reference.
+
+    `arguments` rebuilds it. Those that no tensor's shape shows are kept in the `settings` buffer, so that a state
+    dict alone describes a model.
+    """
+
+    family: ClassVar[str]
+    settings: Tensor
+
+    def __init__(self, arguments: dict[str, Any], settings: list[float]) -> None:
+        super().__init__()
+        self.arguments = arguments
+        self.scale: int = arguments["scale"]
+        require(2 <= self.scale <= MAX_SCALE, f"the scale must be from 2 to {MAX_SCALE}, not {self.scale}")
+        self.register_buffer("settings", torch.tensor(settings, dtype=torch.float32))
+        self.register_load_state_dict_post_hook(_after_loading)
+
+    @classmethod
+    @abstractmethod
+    def arguments_from(cls, state: State) -> dict[str, Any]:
+        """Read the keyword arguments of the network that `state` belongs to."""
+
+    @property
+    @abstractmethod
+    def reach(self) -> int:
+        """How many LR pixels away the input still affects an output pixel."""
+
+    def prepare(self) -> None:
+        """Check loaded or fitted tensors, since the kernels do not, and derive what follows from them."""
+        for name, tensor in self.state_dict().items():
+            require(tensor.isfinite().all() if tensor.is_floating_point() else True, f"{name} holds NaN or infinity")
+            require(not name.endswith("spread") or (tensor > 0).all(), f"{name} must be positive")
+        for name, forest in self.named_modules():
+            if isinstance(forest, Forest):
+                inside = (forest.features >= 0) & (forest.features < forest.inputs)
+                require(inside.all(), f"{name}.features holds an index outside its {forest.inputs} inputs")
+        expected = self.arguments_from(self.state_dict())
+        for key, value in self.arguments.items():
+            same = value == expected[key] or (isinstance(value, float) and torch.tensor(value) == expected[key])
+            require(same, f"the weights are for {key}={expected[key]}, but the model was built with {value}")
+
+
+def _after_loading(network: Network, incompatible: Any) -> None:
+    # With keys missing, PyTorch's own message says more.
+    if not incompatible.missing_keys:
+        network.prepare()

@@ -1,0 +1,16 @@
+"""The models that come with the package."""
+
+from pathlib import Path
+
+DEFAULT_MODEL = "best"
+VIDEO_MODEL = "fast"
+SHIPPED = {"best": (2, 3, 4), "fast": (2, 3, 4), "photo": (2,), "v1": (2,), "v2": (2,)}
+
+
+def shipped_scales(name: object) -> tuple[int, ...]:
+    """The scales that a shipped model comes in, or none if `name` is not one."""
+    return SHIPPED.get(name, ()) if isinstance(name, str) else ()
+
+
+def shipped_path(name: str, scale: int) -> Path:
+    return Path(__file__).with_name("weights") / f"{name}_x{scale}.safetensors"

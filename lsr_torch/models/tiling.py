@@ -1,0 +1,26 @@
+"""Enlarging tile by tile, so that working memory does not grow with the image."""
+
+from collections.abc import Callable
+from itertools import pairwise, product
+
+from torch import Tensor
+
+
+def _spans(size: int, most: int) -> list[tuple[int, int]]:
+    """Cut `size` into equal spans of at most `most`."""
+    count = -(-size // most)
+    return list(pairwise(size * index // count for index in range(count + 1)))
+
+
+def in_tiles(enlarge: Callable[[Tensor], Tensor], images: Tensor, scale: int, tile: int, reach: int) -> Tensor:
+    """Apply `enlarge` to tiles of at most `tile` LR pixels a side, each with `reach` more pixels around it."""
+    count, channels, height, width = images.shape
+    if count == 1 and max(height, width) <= tile:
+        return enlarge(images)
+    result = images.new_empty(count, channels, height * scale, width * scale)
+    for index, (top, bottom), (left, right) in product(range(count), _spans(height, tile), _spans(width, tile)):
+        y, x = max(top - reach, 0), max(left - reach, 0)
+        enlarged = enlarge(images[index : index + 1, :, y : bottom + reach, x : right + reach])
+        middle = enlarged[0, :, (top - y) * scale : (bottom - y) * scale, (left - x) * scale : (right - x) * scale]
+        result[index, :, top * scale : bottom * scale, left * scale : right * scale] = middle
+    return result
