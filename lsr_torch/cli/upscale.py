@@ -1,0 +1,60 @@
+"""`lsr upscale`: enlarge files and folders."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+from lsr_torch.cli.options import backend_option, compute_options
+
+_PIXELS = click.IntRange(min=1)
+
+
+@click.command("upscale")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=click.Path(readable=False, path_type=Path))
+@click.option("-o", "--out", metavar="OUT", help="The output file or folder.  [default: beside each input]")
+@click.option("--model", metavar="M", help="A shipped model's name or a model file.  [default: best]")
+@click.option("--scale", type=float, help="Any factor above 1.  [default: the model's own; 2 if it is shipped]")
+@click.option("--width", type=_PIXELS, help="The output's width in pixels, in place of a scale.")
+@click.option("--height", type=_PIXELS, help="The output's height in pixels, in place of a scale.")
+@click.option(
+    "--format", metavar="NAME", help="png, jpeg, tiff, webp, avif, gif, bmp, pnm or pfm.  [default: the input's]"
+)
+@click.option("--quality", type=click.IntRange(1, 100), help="For JPEG, WebP and AVIF.")
+@click.option("--overwrite", is_flag=True, help="Replace outputs that exist, instead of skipping them.")
+@click.option(
+    "--max-pixels",
+    type=_PIXELS,
+    default=200_000_000,
+    show_default=True,
+    help="Refuse an image with more, all frames counted.",
+)
+@backend_option
+@compute_options
+def command(inputs: tuple[Path, ...], **settings: Any) -> None:
+    """Enlarge images and folders of them.
+
+    With one input file, an OUT that has an extension is the output file. Otherwise OUT is a folder, in which names and
+    sub-folders are kept. With no OUT, photo.jpg gives photo_x2.jpg and photos/ gives photos_x2/.
+
+    Each file written is printed. A file that fails is named, the rest go on, and the exit status is 1.
+    """
+    from lsr_torch.upscaling.batch import Batch, Settings
+
+    batch = Batch(list(inputs), Settings(**settings))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="PIL")  # They name no file, and what matters is reported anyway.
+        # As bytes, because a name need not be valid in the terminal's encoding.
+        tally = batch.run(on_written=lambda path: click.echo(os.fsencode(path)))
+    counts = {
+        "written": tally.written,
+        "skipped as the output exists (--overwrite replaces it)": tally.skipped,
+        "failed": tally.failed,
+        "passed over as not images": tally.passed_over,
+    }
+    if tally.skipped or sum(counts.values()) > 1:
+        click.echo(", ".join(f"{count} {what}" for what, count in counts.items() if count), err=True)
+    if tally.failed:
+        raise SystemExit(1)

@@ -1,0 +1,89 @@
+"""Enlarging files and folders, going on past the ones that fail."""
+
+import logging
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from tqdm import tqdm
+from tqdm.contrib.logging import logging_redirect_tqdm
+
+from lsr_torch.devices import resolve_device
+from lsr_torch.errors import MediaError
+from lsr_torch.media.formats import format_by_name
+from lsr_torch.models.shipped import DEFAULT_MODEL
+from lsr_torch.upscaling.image import enlarge_file
+from lsr_torch.upscaling.model_set import ModelSet
+from lsr_torch.upscaling.plan import Job, plan_batch
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `lsr upscale`."""
+
+    out: str | None
+    model: str | None
+    scale: float | None
+    width: int | None
+    height: int | None
+    format: str | None
+    quality: int | None
+    overwrite: bool
+    max_pixels: int
+    device: str
+    backend: str
+
+
+@dataclass
+class Tally:
+    written: int = 0
+    skipped: int = 0
+    failed: int = 0
+    passed_over: int = 0
+
+
+class Batch:
+    """Building one checks the whole call, so that a wrong one fails before any work."""
+
+    def __init__(self, inputs: list[Path], settings: Settings) -> None:
+        self._settings = settings
+        kind = format_by_name(settings.format) if settings.format else None
+        self._models = ModelSet(settings.model or DEFAULT_MODEL, resolve_device(settings.device), settings.backend)
+        self._sizing = self._models.sizing(settings.scale, settings.width, settings.height)
+        self._plan = plan_batch(inputs, settings.out, self._sizing.tag, kind, settings.overwrite)
+
+    def run(self, on_written: Callable[[Path], None]) -> Tally:
+        """Do every job whose output is still to be made, and log each failure."""
+        plan = self._plan
+        due = [job for job in plan.jobs if self._settings.overwrite or not os.path.isfile(job.target)]
+        tally = Tally(skipped=len(plan.jobs) - len(due), failed=len(plan.errors), passed_over=plan.passed_over)
+        for problem in plan.errors:
+            log.error("Error: %s", problem)
+        with logging_redirect_tqdm([logging.getLogger("lsr_torch")]):
+            for job in tqdm(due, unit="file", disable=len(due) < 2):
+                if cause := self._attempt(job):
+                    log.error("Error: %s", cause)
+                    tally.failed += 1
+                    continue
+                tally.written += 1
+                with tqdm.external_write_mode():
+                    on_written(job.target)
+        return tally
+
+    def _attempt(self, job: Job) -> str | None:
+        """Do one job, and return why it failed if the next one may yet succeed."""
+        settings = self._settings
+        try:
+            enlarge_file(
+                job.source, job.target, self._models, self._sizing, job.kind, settings.quality, settings.max_pixels
+            )
+        except MediaError as error:
+            return str(error)
+        except OSError as error:
+            return f"{error.filename or job.source}: {error.strerror or error}"
+        except MemoryError:
+            return f"{job.source}: there is not enough memory to enlarge it"
+        return None

@@ -1,0 +1,99 @@
+"""Which files a batch reads and where each one goes, settled before any work."""
+
+import os
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from lsr_torch.errors import MediaError, UsageError
+from lsr_torch.media.finding import looks_like_image, walk
+from lsr_torch.media.formats import Format, format_by_suffix
+from lsr_torch.upscaling.image import format_for_name
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Path
+    target: Path
+    kind: Format | None = None  # None keeps the source's format
+
+
+@dataclass
+class Plan:
+    jobs: list[Job] = field(default_factory=list)
+    errors: list[MediaError] = field(default_factory=list)  # one for each input that gives no job
+    passed_over: int = 0
+
+
+def _identity(path: Path) -> str:
+    """One string for all the spellings of a path."""
+    real = os.path.realpath(path)
+    return real.casefold() if sys.platform in ("darwin", "win32") else real
+
+
+def _job(source: Path, target: Path, kind: Format | None) -> Job:
+    if kind and format_by_suffix(target) is not kind:
+        target = target.with_suffix(kind.suffixes[0])
+    return Job(source, target, kind)
+
+
+def _named_job(source: Path, target: Path, kind: Format | None) -> Job:
+    """A job whose output the user named in full."""
+    if kind is None:
+        return Job(source, target, format_for_name(source, target))
+    if format_by_suffix(target) not in (None, kind):
+        raise UsageError(f"{target}: the extension does not go with the format {kind.name}")
+    return Job(source, target, kind)
+
+
+def _folder_beside(folder: Path, tag: str) -> Path:
+    named = folder if folder.name not in ("", "..") else folder.resolve()
+    return named.parent / f"{named.name}{tag}"
+
+
+def _names_a_file(out: str, inputs: list[Path]) -> bool:
+    is_folder = out.endswith(("/", os.sep)) or os.path.isdir(out)
+    return len(inputs) == 1 and not os.path.isdir(inputs[0]) and bool(Path(out).suffix) and not is_folder
+
+
+def _without_clashes(jobs: list[Job], overwrite: bool) -> list[Job]:
+    """Drop repeats of one job, and refuse any other two that meet."""
+    sources = {_identity(job.source) for job in jobs}
+    by_target: dict[str, Job] = {}
+    for job in jobs:
+        source, target = _identity(job.source), _identity(job.target)
+        # Without --overwrite, another input in the way is an existing output like any other: `*.jpg`, run twice.
+        if target == source or (overwrite and target in sources):
+            raise UsageError(f"{job.target} is an input, and an input is never written over; choose another output")
+        other = by_target.setdefault(target, job)
+        if _identity(other.source) != source:
+            raise UsageError(f"{other.source} and {job.source} would both be written to {job.target}")
+    return list(by_target.values())
+
+
+def plan_batch(inputs: list[Path], out: str | None, tag: str, kind: Format | None, overwrite: bool) -> Plan:
+    """Pair each input file with its output. Without `out`, names gain `tag`; with `kind`, they get its extension."""
+    plan = Plan()
+    names_a_file = out is not None and _names_a_file(out, inputs)
+    if out is not None and not names_a_file and os.path.isfile(out):
+        raise UsageError(f"{out} is a file, but these inputs need an output folder")
+    folders = {path: Path(out) if out else _folder_beside(path, tag) for path in inputs if os.path.isdir(path)}
+    outputs = {folder.resolve() for folder in folders.values()}
+    for path in inputs:
+        if path in folders:
+            files = list(walk(path, outputs))
+            found = [file for file in files if looks_like_image(file)]
+            plan.jobs += [_job(file, folders[path] / file.relative_to(path), kind) for file in found]
+            plan.passed_over += len(files) - len(found)
+            if not found:
+                plan.errors.append(MediaError(f"{path}: the folder holds no images"))
+        elif not os.path.isfile(path):
+            plan.errors.append(MediaError(f"{path}: no such file or folder"))
+        elif out is None:
+            plan.jobs.append(_job(path, path.with_stem(path.stem + tag), kind))
+        else:
+            plan.jobs.append(
+                _named_job(path, Path(out), kind) if names_a_file else _job(path, Path(out, path.name), kind)
+            )
+    plan.jobs = _without_clashes(plan.jobs, overwrite)
+    return plan

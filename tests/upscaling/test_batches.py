@@ -1,0 +1,164 @@
+import os
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from lsr_torch.cli.upscale import command
+from lsr_torch.media.codecs import png
+from lsr_torch.media.reading import MAX_PIXELS
+
+pytestmark = pytest.mark.usefixtures("lanczos_models")
+
+
+@pytest.fixture(autouse=True)
+def in_tmp_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def make(*names, kind=None):
+    for name in names:
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(np.random.default_rng(0).integers(0, 256, (6, 8, 3), dtype=np.uint8)).save(name, kind)
+
+
+def files(folder="."):
+    return sorted(str(path.relative_to(folder)) for path in Path(folder).rglob("*") if path.is_file())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "output", "kind", "size"),
+    [
+        ("in/a.JPG", "in/a_x2.JPG", "JPEG", (16, 12)),
+        ("in/a.JPG --scale 1.5", "in/a_x1.5.JPG", "JPEG", (12, 9)),
+        ("in/a.JPG --width 20 --format webp", "in/a_w20.webp", "WEBP", (20, 15)),
+        ("in/a.JPG --format jpeg -o out", "out/a.JPG", "JPEG", (16, 12)),
+        ("in/a.JPG -o new/b.png", "new/b.png", "PNG", (16, 12)),
+        ("in/a.JPG -o v1.2/", "v1.2/a.JPG", "JPEG", (16, 12)),
+        ("in/ --scale 3", "in_x3/a.JPG", "JPEG", (24, 18)),
+        ("in -o out.d --format TIF", "out.d/a.tif", "TIFF", (16, 12)),
+        ("in in/a.JPG -o out", "out/a.JPG", "JPEG", (16, 12)),
+    ],
+)
+def test_output_names(lsr, arguments, output, kind, size):
+    make("in/a.JPG")
+    assert lsr("upscale", *arguments.split()) == (0, f"{output}\n", "")
+    assert set(files()) == {"in/a.JPG", output}
+    with Image.open(output) as image:
+        assert (image.format, image.size) == (kind, size)
+
+
+def test_the_current_folder_gets_a_sibling(lsr, monkeypatch):
+    make("in/a.png")
+    monkeypatch.chdir("in")
+    assert lsr("upscale", ".")[0] == 0
+    assert files("..") == ["in/a.png", "in_x2/a.png"]
+
+
+def test_a_folder_keeps_its_names_and_formats(lsr):
+    names = ["a [1] (é).png", "no extension", "wrong.jpg", "写真/фото.png"]
+    make(*(f"in/{name}" for name in names), kind="PNG")
+    Path("in/notes.txt").write_text("text")
+    status, _, errors = lsr("upscale", "in", "-o", "out")
+    assert (status, files("out")) == (0, names)
+    assert "4/4" in errors and "4 written, 1 passed over" in errors
+    assert {Image.open(f"out/{name}").format for name in names} == {"PNG"}
+
+
+def test_failures_are_named_and_the_rest_go_on(lsr):
+    make("in/cut.png", "in/good.png")
+    os.truncate("in/cut.png", 100)
+    Path("in/empty.jpg").touch()
+    Path("notes.txt").write_text("text")
+    Path("bare").mkdir()
+    status, written, errors = lsr("upscale", "gone.png", "bare", "notes.txt", "in", "-o", "out")
+    assert (status, written, files("out")) == (1, "out/good.png\n", ["good.png"])
+    for said in ("gone.png: no such", "bare: the folder", "notes.txt: not an", "cut.png: the PNG", "empty.jpg: the"):
+        assert said in errors
+
+
+def test_a_batch_resumes_and_does_not_read_its_own_output(lsr, lanczos_models):
+    make("in/a.png", "in/b.png")
+    Path("in/big").mkdir()
+    Path("in/big/a.png").write_text("done")
+    assert lsr("upscale", "in", "-o", "in/big")[:2] == (0, "in/big/b.png\n")
+    status, written, errors = lsr("upscale", "in", "-o", "in/big")
+    assert (status, written, lanczos_models) == (0, "", [("best", 2)])
+    assert "2 skipped" in errors and Path("in/big/a.png").read_text() == "done"
+    assert lsr("upscale", "in", "-o", "in/big", "--overwrite")[:2] == (0, "in/big/a.png\nin/big/b.png\n")
+    assert Image.open("in/big/a.png").size == (16, 12)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        ("in --format png -o out", "in/a.jpg and in/a.png would both be written to out/a.png"),
+        ("in/a.png other/a.png -o out", "would both be written"),
+        ("in/a.png -o in/a.png --overwrite", "never written over"),
+        ("in -o link --overwrite", "never written over"),
+        ("in/a.png in/a_x2.png --overwrite", "never written over"),
+        ("in -o other/a.png", "need an output folder"),
+        ("in/a.png -o b.txt", "names no image format"),
+        ("in/a.png -o b.png --format jpeg", "does not go with"),
+        ("in --format heic", "unknown image format"),
+        ("in --scale 1", "above 1"),
+        ("in --scale 2 --width 50", "either a scale"),
+        ("in --device abacus", "unknown device"),
+    ],
+)
+def test_a_wrong_call_is_caught_before_any_work(lsr, arguments, said):
+    make("in/a.jpg", "in/a.png", "in/a_x2.png", "other/a.png")
+    Path("link").symlink_to("in")
+    before = {name: Path(name).read_bytes() for name in files()}
+    status, _, errors = lsr("upscale", *arguments.split())
+    assert status == 2 and said in errors
+    assert {name: Path(name).read_bytes() for name in files()} == before
+
+
+def test_the_pixel_limit_can_be_changed(lsr, monkeypatch):
+    make("a.webp")
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)  # Pillow's own limit must not get in the way.
+    status, _, errors = lsr("upscale", "a.webp", "--max-pixels", 47)
+    assert status == 1 and "a.webp: 48 pixels are over the limit of 47" in errors
+    assert lsr("upscale", "a.webp", "--max-pixels", 48)[0] == 0
+    assert next(option.default for option in command.params if option.name == "max_pixels") == MAX_PIXELS
+
+
+def test_a_loss_is_said_on_standard_error(lsr):
+    Image.new("RGBA", (2, 2)).save("a.png")
+    status, _, errors = lsr("upscale", "a.png", "--format", "jpg")
+    assert status == 0 and "a.png: JPEG cannot hold transparency" in errors
+
+
+def test_an_interrupt_leaves_the_old_output_whole(lsr, monkeypatch):
+    def interrupted(file, picture, quality):
+        file.write(b"half")
+        raise KeyboardInterrupt
+
+    make("a.png")
+    Path("b.png").write_text("old")
+    monkeypatch.setattr(png, "write", interrupted)
+    assert lsr("upscale", "a.png", "-o", "b.png", "--overwrite")[0] != 0
+    assert (files(), Path("b.png").read_text()) == (["a.png", "b.png"], "old")
+
+
+@pytest.mark.parametrize("name", ["png", "jpeg", "tiff", "webp", "avif", "gif", "bmp", "pnm"])
+def test_running_out_of_room_leaves_no_file(lsr, name):
+    make("a.png")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (200, limits[1]))
+    try:
+        status, _, errors = lsr("upscale", "a.png", "--format", name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (status, files()) == (1, ["a.png"])
+    assert "cannot be written: File too large" in errors
+
+
+def test_help_does_not_import_torch():
+    check = "import sys, lsr_torch.cli.upscale; sys.exit('torch' in sys.modules)"
+    subprocess.run([sys.executable, "-c", check], check=True)
