@@ -31,7 +31,7 @@ class Levels(NamedTuple):
 
     def restore(self, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """The inverse of `normalise`, rounded to `dtype`."""
-        samples = values.astype(np.float32 if dtype.itemsize == 1 else np.float64)
+        samples: np.ndarray = values.astype(np.float32 if dtype.itemsize == 1 else np.float64)
         samples *= self.high - self.low
         samples += self.low
         return (samples if dtype.kind == "f" else np.rint(samples, out=samples)).astype(dtype)

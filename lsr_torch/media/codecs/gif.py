@@ -64,5 +64,5 @@ def write(file: BinaryIO, picture: Picture, quality: int | None) -> None:
             image.info["version"] = b"89a"
             file.writelines(getheader(image, info=header)[0])
         duration = min(duration, 0xFFFF * _TICK)
-        file.writelines(getdata(image, duration=duration, include_color_table=index > 0, **clearing))
+        file.writelines(getdata(image, (0, 0), duration=duration, include_color_table=index > 0, **clearing))
     file.write(_TRAILER)

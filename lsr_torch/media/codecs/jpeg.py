@@ -1,5 +1,6 @@
 """JPEG, and MPO, which is several JPEGs in one file."""
 
+import math
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,6 +19,7 @@ from lsr_torch.media.picture import Contents, Frame, Picture
 
 DEFAULT_QUALITY = 95
 
+_MAX_PROGRESSIVE_PIXELS = 64_000_000  # That encoder holds every coefficient, which nearly doubles the memory.
 _APP2, _APP13 = b"\xff\xe2", b"\xff\xed"
 _IPTC = 0x0404  # a Photoshop resource
 _MP_VERSION, _MP_COUNT, _MP_ENTRIES = 0xB000, 0xB001, 0xB002
@@ -85,7 +87,7 @@ def _encode(frame: Frame, quality: int | None, segments: bytes = b"") -> memoryv
         comment=metadata.comment,
         extra=segments,
     )
-    if metadata.progressive:
+    if metadata.progressive and math.prod(frame.size) <= _MAX_PROGRESSIVE_PIXELS:
         with suppress(OSError):  # Pillow guesses the size of a progressive file, and noise can exceed the guess.
             return encode(progressive=True)
     return encode()

@@ -188,7 +188,7 @@ def read(file: BinaryIO) -> Contents:
     def frames() -> Iterator[Frame]:
         if b"IEND" not in by_name:
             raise ValueError("its end is missing")
-        tables = {name: by_name[name].read() for name in (b"PLTE", b"tRNS") if name in by_name}
+        tables: dict[bytes, bytes] = {name: by_name[name].read() for name in (b"PLTE", b"tRNS") if name in by_name}
         if plays is None:
             compressed = (chunk.read() for chunk in chunks if chunk.name == b"IDAT")
             yield Frame.from_array(_decode(header, tables, compressed), metadata)

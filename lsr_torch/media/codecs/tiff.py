@@ -15,7 +15,8 @@ from lsr_torch.media.metadata import Metadata
 from lsr_torch.media.picture import Contents, Frame, Picture, Space
 
 _PHOTOMETRICS = {Space.GREY: PHOTOMETRIC.MINISBLACK, Space.RGB: PHOTOMETRIC.RGB, Space.CMYK: PHOTOMETRIC.SEPARATED}
-_SPACES = {photometric: space for space, photometric in _PHOTOMETRICS.items()} | {
+_SPACES: dict[int, Space] = {
+    **{photometric: space for space, photometric in _PHOTOMETRICS.items()},
     PHOTOMETRIC.MINISWHITE: Space.GREY,
     PHOTOMETRIC.PALETTE: Space.RGB,
 }

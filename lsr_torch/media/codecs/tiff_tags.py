@@ -25,7 +25,12 @@ _TEXTS = (
     Base.Copyright,
 )
 _XMP, _IPTC, _ICC, _NO_DATA = 700, 33723, 34675, 42113
-_UNITS_AN_INCH = {RESUNIT.INCH: 1, RESUNIT.CENTIMETER: 2.54, RESUNIT.MILLIMETER: 25.4, RESUNIT.MICROMETER: 25_400}
+_UNITS_AN_INCH: dict[int, float] = {
+    RESUNIT.INCH: 1,
+    RESUNIT.CENTIMETER: 2.54,
+    RESUNIT.MILLIMETER: 25.4,
+    RESUNIT.MICROMETER: 25_400,
+}
 # tifffile will not write the tags that point to EXIF, so it is given unused ones that sort in the same place.
 _PLACEHOLDERS = {IFD.Exif: IFD.Exif - 1, IFD.GPSInfo: IFD.GPSInfo - 1}
 
@@ -78,7 +83,7 @@ def read_metadata(file: BinaryIO, page: TiffPage) -> Metadata:
 
 def write_options(metadata: Metadata) -> dict[str, Any]:
     """Arguments for `TiffWriter.write`, after which `append_subdirectories` must run."""
-    texts = {code: text for code in _TEXTS if isinstance(text := metadata.exif.get(code), str)}
+    texts: dict[int, str] = {code: text for code in _TEXTS if isinstance(text := metadata.exif.get(code), str)}
     if metadata.no_data is not None:
         texts[_NO_DATA] = f"{metadata.no_data:.17g}"
     tags: list[tuple] = [(code, DATATYPE.ASCII, 0, text.encode("latin-1", "replace")) for code, text in texts.items()]
