@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from lsr_torch.devices import full_precision
 from lsr_torch.errors import UsageError
+from lsr_torch.features.windows import holds_values
 from lsr_torch.imaging.colour import LUMA_SPAN, to_luma
 from lsr_torch.imaging.resize import enlarge
 from lsr_torch.kernels.choice import uses_kernels
@@ -111,9 +112,14 @@ class LSR(nn.Module):
         image = (image / self.pixel_range).nan_to_num(0.0, 1.0, 0.0).clamp(-PIXEL_BOUND, PIXEL_BOUND)
         luma = to_luma(image)
         enlarged = self.network(luma, kernels)
-        if image.shape[1] == 3:
-            # What luma leaves of each channel is a sum of Cb and Cr, so this equals a trip through YCbCr.
-            enlarged = enlarge(image - luma / LUMA_SPAN, self.scale) + enlarged / LUMA_SPAN
+        # What luma leaves of each channel is a sum of Cb and Cr, so this equals a trip through YCbCr.
+        chroma = image - luma / LUMA_SPAN if image.shape[1] == 3 else None
+        if kernels and holds_values(enlarged) and enlarged.is_cpu and not enlarged.requires_grad:
+            from lsr_torch.kernels.cpu.colour import finish
+
+            return finish(enlarged, chroma, self.pixel_range).to(lr.dtype)
+        if chroma is not None:
+            enlarged = enlarge(chroma, self.scale) + enlarged / LUMA_SPAN
         return (enlarged.clamp(0, 1) * self.pixel_range).to(lr.dtype)
 
     def _check(self, lr: Tensor) -> None:

@@ -15,6 +15,7 @@ from lsr_torch.imaging.poses import POSES, pose_orders
 from lsr_torch.kernels.cpu import structure
 from lsr_torch.kernels.cpu.jit import inline, inner, kernel
 from lsr_torch.kernels.cpu.linear_leaves import CODE_STRIDE, WALKERS, apply_leaves, walk
+from lsr_torch.kernels.cpu.projection import project
 from lsr_torch.kernels.cpu.simd import convert, fma, get, load, magnitude, put, splat
 from lsr_torch.kernels.cpu.threads import for_bands
 from lsr_torch.kernels.tables import StageTables
@@ -22,7 +23,7 @@ from lsr_torch.kernels.tables import StageTables
 BAND = 32
 LANES = 16
 RUN = 64  # Cells that go through the start filter together.
-BATCH = 128  # Cells that go through a stage's steps together, so that their values stay in the first cache.
+BATCH = 192  # Cells that go through a stage's steps together, so that their values stay in the first cache.
 FLAT = -1
 Array = np.ndarray
 
@@ -59,42 +60,37 @@ def _start_band(top: int, bottom: int, lr: Array, width: int, filters: Array, sc
 
 
 @inline
-def _gather_four(image: Array, corners: Array, offsets: Array, poses: Array, basis: Array, at: int, sums: Any) -> Any:
-    """Add LANES coefficients of four cells' posed windows in `image` to `sums`."""
-    a, b, c, d = sums
-    taps, size = offsets.shape[1], basis.shape[1]
-    for tap in range(taps):
-        weights = load(basis, at + tap * size, LANES)
-        a = fma(splat(get(image, get(corners, 0) + get(offsets, get(poses, 0) * taps + tap)), LANES), weights, a)
-        b = fma(splat(get(image, get(corners, 1) + get(offsets, get(poses, 1) * taps + tap)), LANES), weights, b)
-        c = fma(splat(get(image, get(corners, 2) + get(offsets, get(poses, 2) * taps + tap)), LANES), weights, c)
-        d = fma(splat(get(image, get(corners, 3) + get(offsets, get(poses, 3) * taps + tap)), LANES), weights, d)
-    return a, b, c, d
-
-
-@inner
-def _project(images: Any, offsets: Any, count: int, corners: Array, poses: Array, basis: Array, out: Array) -> None:
-    """Fill out[:count] with the coefficients of the cells, before their sign."""
-    size, zero = basis.shape[1], splat(np.float32(0), LANES)
-    for cell in range(0, count, 4):
-        for start in range(0, size, LANES):
-            sums = (zero, zero, zero, zero)
-            for source in range(2):
-                at = source * LR_WINDOW**2 * size + start
-                sums = _gather_four(
-                    images[source], corners[source, cell:], offsets[source], poses[cell:], basis, at, sums
-                )
-            put(out, cell * size + start, sums[0])
-            put(out, (cell + 1) * size + start, sums[1])
-            put(out, (cell + 2) * size + start, sums[2])
-            put(out, (cell + 3) * size + start, sums[3])
-
-
-@inline
 def _quantise(value: Any, centre: Any, spread: Any) -> Any:
     offset = value - centre
     middle = splat(np.float32(MIDDLE_CODE), LANES)
-    return convert(fma(offset / (magnitude(offset) + spread), middle, middle + splat(np.float32(0.5), LANES)), np.uint8)
+    return fma(offset / (magnitude(offset) + spread), middle, middle + splat(np.float32(0.5), LANES))
+
+
+@inner
+def _encode_terms(terms: Array, centre: Array, spread: Array, words: Array) -> None:
+    """Code a row's terms, four to a little-endian word, so that a cell's codes take few moves to collect."""
+    stride = terms.shape[1]
+    for word in range(len(words)):
+        for x in range(0, stride - LANES + 1, LANES):
+            packed = splat(np.int32(0), LANES)
+            for term in range(4 * word + 3, 4 * word - 1, -1):
+                mean, deviation = splat(get(centre, term), LANES), splat(get(spread, term), LANES)
+                code = convert(_quantise(load(terms, term * stride + x, LANES), mean, deviation), np.int32)
+                packed = packed * splat(np.int32(256), LANES) + code
+            put(words, word * stride + x, packed)
+
+
+@inner
+def _encode(values: Array, count: int, gains: Array, centre: Array, spread: Array, steps: Array, codes: Array) -> None:
+    """Code the coefficients, then put them in the leaves' units. A leaf is linear, so only the codes need the sign."""
+    size = values.shape[1]
+    for at in range(0, size, LANES):
+        mean, deviation, step = load(centre, at, LANES), load(spread, at, LANES), load(steps, at, LANES)
+        for cell in range(count):
+            value = load(values, cell * size + at, LANES)
+            code = _quantise(value * splat(get(gains, cell), LANES), mean, deviation)
+            put(codes, cell * CODE_STRIDE + at, convert(code, np.uint8))
+            put(values, cell * size + at, value * step)
 
 
 @kernel
@@ -125,53 +121,67 @@ def _predict_band(
         structure.cell_tensors(estimate, top + first - 2 + row, last + first, scale, products, fine[row])
     structure.smooth_tensors(fine, middle)
 
-    terms, term_codes = np.zeros((TERMS, stride), np.float32), np.zeros((TERMS, stride), np.uint8)
-    row_poses, poses = np.zeros(stride, np.int32), np.zeros(BATCH + WALKERS, np.int64)
-    corners, places = np.zeros((2, BATCH + WALKERS), np.int64), np.zeros(BATCH + WALKERS, np.int64)
-    corners[0], corners[1] = PADDING * (stride + 1), PADDING * scale * (estimate.shape[1] + 1)
-    gains, busy = np.zeros(BATCH, np.float32), np.zeros(stride, np.int64)
-    coefficients, codes = np.zeros((BATCH, size), np.float32), np.zeros((BATCH, CODE_STRIDE), np.uint8)
+    terms, term_words = np.zeros((TERMS, stride), np.float32), np.zeros((TERMS // 4, stride), np.int32)
+    row_poses, busy = np.zeros(stride, np.int32), np.zeros(stride, np.int64)
+    members, counts = np.zeros((POSES, BATCH), np.int64), np.zeros(POSES, np.int64)
+    corners, places = np.zeros((2, BATCH), np.int64), np.zeros(BATCH, np.int64)
+    gains, coefficients = np.zeros(BATCH, np.float32), np.zeros((BATCH, size), np.float32)
+    codes = np.zeros((BATCH, CODE_STRIDE), np.uint8)
+    code_words = codes.view(np.int32)
     reached, summed = np.zeros((trees, BATCH + WALKERS), np.int32), np.zeros(leaves[0, 0, 0].size, np.int16)
     count = 0
     for row in range(top, bottom):
         y = row + first
         structure.describe_row(lr, y, first, last, fine, middle, row - top + 2, terms, row_poses)
-        for term in range(TERMS):
-            mean, deviation = splat(get(centre, size + term), LANES), splat(get(spread, size + term), LANES)
-            for at in range(term * stride + first, term * stride + last, LANES):
-                put(term_codes, at, _quantise(load(terms, at, LANES), mean, deviation))
+        _encode_terms(terms, centre[size:], spread[size:], term_words)
         found = 0
         for x in range(first, last):  # Without branches, which flat and busy cells in turn would mispredict.
             is_busy = get(terms, x) > flat
-            put(cell_poses, row * width + x - first, get(row_poses, x) % POSES | FLAT * (not is_busy))
+            put(cell_poses, row * width + x - first, get(row_poses, x) & (POSES - 1) | FLAT * (not is_busy))
             put(busy, found, x)
             found += is_busy
         # The last row goes round once more, to finish the cells that still wait.
         for index in range(found + (row == bottom - 1)):
             if index < found:
                 x = get(busy, index)
-                put(poses, count, get(row_poses, x) % POSES)
-                put(gains, count, (1 - 2 * (get(row_poses, x) // POSES)) / get(terms, x))
+                pose = get(row_poses, x) & (POSES - 1)
+                put(members, pose * BATCH + get(counts, pose), count)
+                put(counts, pose, get(counts, pose) + 1)
+                put(gains, count, np.float32(1 - 2 * (get(row_poses, x) >= POSES)) / get(terms, x))
                 put(corners, count, y * stride + x)
-                put(corners, BATCH + WALKERS + count, (y * estimate.shape[1] + x) * scale)
+                put(corners, BATCH + count, (y * estimate.shape[1] + x) * scale)
                 put(places, count, row * width + x - first)
-                for term in range(TERMS):
-                    put(codes, count * CODE_STRIDE + size + term, get(term_codes, term * stride + x))
+                for word in range(TERMS // 4):
+                    put(code_words, ((count * CODE_STRIDE + size) >> 2) + word, get(term_words, word * stride + x))
                 count += 1
             if count == BATCH or index == found:
-                _project(images, offsets, count, corners, poses, basis, coefficients)
-                for cell in range(count):
-                    for at in range(0, size, LANES):
-                        # A leaf is linear, so the sign is needed only to find it.
-                        value = load(coefficients, cell * size + at, LANES)
-                        relative = value * splat(get(gains, cell), LANES)
-                        code = _quantise(relative, load(centre, at, LANES), load(spread, at, LANES))
-                        put(codes, cell * CODE_STRIDE + at, code)
-                        put(coefficients, cell * size + at, value * load(steps, at, LANES))
+                project(images, offsets, corners, members, counts, basis, coefficients)
+                _encode(coefficients, count, gains, centre, spread, steps, codes)
                 for tree in range(trees):
                     walk(codes, count, features[0, tree], thresholds[0, tree], tree * (nodes + 1), reached[tree])
                 apply_leaves(coefficients, count, reached, leaves, summed, components, places)
-                count = 0
+                counts[:] = count = 0
+
+
+@inline
+def _decode(components: Array, start: int, decoders: Array, pose: int, size: int, area: int, window: Array) -> None:
+    for at in range(0, area, LANES):
+        total = splat(np.float32(0), LANES)
+        for index in range(size):
+            weight = splat(get(components, start + index), LANES)
+            total = fma(load(decoders, (pose * size + index) * area + at, LANES), weight, total)
+        put(window, at, total)
+
+
+@inline
+def _add_window(window: Array, side: int, first: int, last: int, estimate: Array, corner: int) -> None:
+    for row in range(first, last):
+        at = corner + row * estimate.shape[1]
+        # Pairs, since a wider load could not take its value from the neighbouring window's stores.
+        for column in range(0, side - 1, 2):
+            put(estimate, at + column, load(estimate, at + column, 2) + load(window, row * side + column, 2))
+        if side % 2:
+            put(estimate, at + side - 1, get(estimate, at + side - 1) + get(window, (row + 1) * side - 1))
 
 
 @kernel
@@ -179,28 +189,22 @@ def _blend_band(
     top: int, bottom: int, components: Array, poses: Array, decoders: Array, side: int, scale: int, estimate: Array
 ) -> None:
     """Add the windows that touch these rows of the image, in an order that does not depend on the band."""
-    _, size, area = decoders.shape
-    width, stride, overlap = poses.shape[1], estimate.shape[1], (side - scale) // 2
-    window = np.empty(area, np.float32)
+    size, width, stride = decoders.shape[1], poses.shape[1], estimate.shape[1]
+    overlap = (side - scale) // 2
+    window = np.empty(decoders.shape[2], np.float32)
     for y in range(top, bottom + 2):
         corner = (y + STRUCTURE_REACH) * scale - overlap
         first, last = max((top + PADDING) * scale - corner, 0), min((bottom + PADDING) * scale - corner, side)
-        for x in range(width if first < last else 0):
-            pose = get(poses, y * width + x)
+        for x in range(width):
+            pose, at = get(poses, y * width + x), corner * stride + (x + STRUCTURE_REACH) * scale - overlap
             if pose == FLAT:
                 continue
-            for at in range(0, area, LANES):
-                total = splat(np.float32(0), LANES)
-                for index in range(size):
-                    weight = splat(get(components, (y * width + x) * size + index), LANES)
-                    total = fma(load(decoders, (pose * size + index) * area + at, LANES), weight, total)
-                put(window, at, total)
-            for row in range(first, last):
-                at = (corner + row) * stride + (x + STRUCTURE_REACH) * scale - overlap
-                for column in range(0, side - 1, 2):
-                    put(estimate, at + column, load(estimate, at + column, 2) + load(window, row * side + column, 2))
-                if side % 2:
-                    put(estimate, at + side - 1, get(estimate, at + side - 1) + get(window, (row + 1) * side - 1))
+            if side == 4 and size == 8 and last - first == 4:  # As constants, the usual sizes at x2 unroll.
+                _decode(components, (y * width + x) * 8, decoders, pose, 8, 16, window)
+                _add_window(window, 4, 0, 4, estimate, at)
+            else:
+                _decode(components, (y * width + x) * size, decoders, pose, size, len(window), window)
+                _add_window(window, side, first, last, estimate, at)
 
 
 @lru_cache(maxsize=64)

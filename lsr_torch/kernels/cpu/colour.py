@@ -1,0 +1,76 @@
+"""The layer's last step in one pass: interpolate chroma, add the enlarged luma, clamp and scale."""
+
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsr_torch.imaging.colour import LUMA_SPAN
+from lsr_torch.imaging.resize import resampling_taps
+from lsr_torch.kernels.cpu.jit import inline, kernel
+from lsr_torch.kernels.cpu.simd import get, put
+from lsr_torch.kernels.cpu.threads import for_bands
+
+BAND = 128
+TAPS = 4
+Array = np.ndarray
+
+
+@inline
+def _limited(value: float, pixel_range: float) -> float:
+    return min(max(value, np.float32(0)), np.float32(1)) * pixel_range
+
+
+@kernel
+def _limit_band(top: int, bottom: int, luma: Array, pixel_range: float) -> None:
+    for at in range(top * luma.shape[1], bottom * luma.shape[1]):
+        put(luma, at, _limited(get(luma, at), pixel_range))
+
+
+@kernel
+def _merge_band(
+    top: int, bottom: int, luma: Array, chroma: Array, taps: tuple[Array, ...], pixel_range: float, out: Array
+) -> None:
+    rows, row_weights, columns, column_weights = taps
+    height, width = luma.shape
+    # A ring of chroma rows, already enlarged across. An output row's taps are neighbours, so they never collide.
+    ring, held = np.empty((TAPS, width), np.float32), np.empty(TAPS, np.int64)
+    for channel in range(3):
+        held[:] = -1
+        for y in range(top, bottom):
+            for row in rows[y]:
+                if held[row % TAPS] != row:
+                    held[row % TAPS] = row
+                    start, to = (channel * chroma.shape[1] + row) * chroma.shape[2], row % TAPS * width
+                    for x in range(width):
+                        total = np.float32(0)
+                        for tap in range(x * TAPS, (x + 1) * TAPS):
+                            total += get(chroma, start + get(columns, tap)) * get(column_weights, tap)
+                        put(ring, to + x, total)
+            a, b, c, d = ring[rows[y, 0] % TAPS], ring[rows[y, 1] % TAPS], ring[rows[y, 2] % TAPS], ring[rows[y, 3] % TAPS]
+            wa, wb, wc, wd = row_weights[y, 0], row_weights[y, 1], row_weights[y, 2], row_weights[y, 3]
+            for x in range(width):
+                value = get(a, x) * wa + get(b, x) * wb + get(c, x) * wc + get(d, x) * wd
+                value += get(luma, y * width + x) / np.float32(LUMA_SPAN)
+                put(out, (channel * height + y) * width + x, _limited(value, pixel_range))
+
+
+@lru_cache(maxsize=32)
+def _taps(size: int, scale: int) -> tuple[Array, Array]:
+    index, weights = resampling_taps(size, size * scale, 1 / scale, "bicubic", torch.device("cpu"))
+    return index.T.int().contiguous().numpy(), weights.T.float().contiguous().numpy()
+
+
+def finish(luma: Tensor, chroma: Tensor | None, pixel_range: float) -> Tensor:
+    """The end of `LSR._enlarge` on the CPU. It may write over `luma`."""
+    planes, (count, _, height, width) = luma.contiguous().numpy(), luma.shape
+    if chroma is None:
+        for_bands(_limit_band, count * height, 4 * BAND, planes.reshape(-1, width), np.float32(pixel_range))
+        return torch.from_numpy(planes)
+    scale = width // chroma.shape[-1]
+    taps = (*_taps(height // scale, scale), *_taps(width // scale, scale))
+    results = np.empty((count, 3, height, width), np.float32)
+    for plane, colours, result in zip(planes[:, 0], chroma.contiguous().numpy(), results, strict=True):
+        for_bands(_merge_band, height, BAND, plane, colours, taps, np.float32(pixel_range), result)
+    return torch.from_numpy(results)
