@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 import torch
@@ -16,7 +17,7 @@ from lsr_torch.evaluation.protocol import Protocol, scored_luma
 from lsr_torch.imaging.colour import round_to_8_bits
 from lsr_torch.imaging.resize import crop_to_multiple, shrink
 from lsr_torch.media import find_images, read_image
-from lsr_torch.media.pairs import match_by_name, named_scale
+from lsr_torch.media.pairs import match_by_name, named_scale, read_counterpart
 
 log = logging.getLogger(__name__)
 
@@ -59,16 +60,16 @@ class ImageSet:
             return Sample(path, original, hr, protocol.make_lr(hr))
         if path not in self.lr_files:
             raise MediaError(f"{path}: no LR image at x{protocol.scale} matches its name")
-        return Sample(path, original, hr, read_version(self.lr_files[path], shrink(original, protocol.scale)))
+        return Sample(path, original, hr, read_version(self.lr_files[path], path, shrink(original, protocol.scale)))
 
 
 def _size(image: Tensor) -> str:
     return f"{image.shape[-1]}x{image.shape[-2]}"
 
 
-def read_version(path: Path, like: Tensor, scale: int = 1) -> Tensor:
-    """Read the luma of another version of the image `like`, whose size it must have once cropped to `scale`."""
-    image = read_image(path)[None].to(like.device)
+def read_version(path: Path, hr_path: Path, like: Tensor, scale: int = 1) -> Tensor:
+    """Read the luma of a version of `hr_path`. Cropped to a multiple of `scale`, it must have the size of `like`."""
+    image = read_counterpart(path, hr_path)[None].to(like.device)
     cropped = crop_to_multiple(image, scale)
     if cropped.shape[-2:] != like.shape[-2:]:
         raise MediaError(f"{path}: it is {_size(image)}, where its HR image calls for {_size(like)}")
@@ -117,5 +118,5 @@ def open_sets(paths: Sequence[Path], protocol: Protocol, lr_folders: Sequence[Pa
         raise UsageError("--lr gives the LR images, and --shrink and --jpeg make them: choose one way")
     if len(set(map(os.path.abspath, paths))) < len(paths):
         raise UsageError(f"a folder is given twice: {', '.join(map(str, paths))}")
-    sources = zip(distinct_names(paths), paths, lr_folders or [None] * len(paths), strict=True)
+    sources = zip_longest(distinct_names(paths), paths, lr_folders)
     return [_open_set(name, path, lr_folder, protocol) for name, path, lr_folder in sources]

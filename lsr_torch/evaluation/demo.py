@@ -18,7 +18,7 @@ from lsr_torch.models.shipped import DEFAULT_MODEL
 
 # NASA's portrait of Eileen Collins, in the public domain. It is in scikit-image's wheel, so nothing is downloaded.
 _NAME = "astronaut"
-_CROP_CORNER, _CROP_SIDE = (120, 324), 96  # The badge on the suit.
+_CROP_CORNER, _CROP_SIDE = (122, 340), 96  # The badge on the suit.
 
 
 @torch.no_grad()

@@ -72,7 +72,7 @@ def _folder_method(folder: Path, sets: Sequence[ImageSet], scale: int) -> Method
     def read(sample: Sample) -> Tensor:
         if sample.path not in files:
             raise MediaError(f"{sample.path}: no image at x{scale} in {folder} matches its name")
-        return read_version(files[sample.path], sample.original, scale)
+        return read_version(files[sample.path], sample.path, sample.original, scale)
 
     return read
 

@@ -66,16 +66,17 @@ def notes(results: Results) -> list[str]:
         f"PSNR (dB) / SSIM{' on ' + ', '.join(names) if len(protocols) > 1 else ''}: {protocol}."
         for protocol, names in protocols.items()
     ]
-    return lines + [
+    lines += [
         f"Skipped {len(result.skipped)} of the {len(result.skipped) + len(result.scores)} images in {result.name}."
         for result in results
         if result.skipped
     ]
+    return list(map(printable, lines))
 
 
 def plain_table(results: Results) -> str:
     rows = ["  ".join(row).rstrip() for row in _cells(results, printable)]
-    return "\n".join([*rows, "", *map(printable, notes(results))])
+    return "\n".join([*rows, "", *notes(results)])
 
 
 def markdown_table(results: Results) -> str:

@@ -1,4 +1,4 @@
-"""Matching HR files with the files made from them, by name."""
+"""Matching HR files with the files made from them, by name, and reading those on the same levels."""
 
 import os
 import re
@@ -6,7 +6,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from lsr_torch.errors import MediaError
+from lsr_torch.media.levels import full_scale, working_levels
+from lsr_torch.media.tensors import _first_frame
 
 _HR_TAG = re.compile(r"[-_. ](hr|gt)$")
 _TAG_START = re.compile(r"[-_. ]|x\d|$")
@@ -60,3 +66,21 @@ def match_by_name(hr_files: Sequence[Path], candidates: Sequence[Path], scale: i
         owner = _only_best(ranks, file)
         claims[owner][file] = ranks[owner]
     return {hr: _only_best(claims[hr], hr) for hr in hr_files if hr in claims}
+
+
+def read_counterpart(path: Path, hr_path: Path) -> Tensor:
+    """As `read_image`, but with the black and white of the HR file that `path` was made from.
+
+    A deep file's range comes from its own data, which shrinking narrows and enlarging widens, so two files of one
+    picture would otherwise be scaled differently.
+    """
+    frame = _first_frame(path)
+    levels = working_levels(frame.colour, frame)
+    if frame.pixels.dtype != np.uint8:
+        hr = _first_frame(hr_path)
+        if hr.pixels.dtype == np.uint8:
+            levels = full_scale(frame.pixels.dtype, frame.white)
+        elif hr.pixels.dtype == frame.pixels.dtype:
+            levels = working_levels(hr.colour, hr)
+    planes = np.ascontiguousarray(frame.colour.transpose(2, 0, 1))
+    return torch.from_numpy(levels.normalise(planes)).nan_to_num_().clamp_(0, 1)
