@@ -1,0 +1,86 @@
+"""What describes a clip and its frames, free of any codec."""
+
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from lsr_torch.media.picture import Size
+
+FULL_RANGE = 2  # FFmpeg's AVCOL_RANGE_JPEG
+# The luma rows and columns that one chroma sample covers.
+SUBSAMPLINGS = {"420": (2, 2), "422": (1, 2), "444": (1, 1), "440": (2, 1), "411": (1, 4), "410": (4, 4)}
+GREY = "grey"
+# Where a chroma sample lies, from the first (0) to the last (1) of those rows and columns.
+SITINGS = {
+    "left": (0.5, 0.0),
+    "center": (0.5, 0.5),
+    "topleft": (0.0, 0.0),
+    "top": (0.0, 0.5),
+    "bottomleft": (1.0, 0.0),
+    "bottom": (1.0, 0.5),
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a frame's samples are laid out in planes."""
+
+    chroma: str = "420"  # a key of SUBSAMPLINGS, or GREY
+    bits: int = 8
+    siting: str = "left"
+
+    @property
+    def pixel_format(self) -> str:
+        """FFmpeg's name."""
+        return ("gray" if self.chroma == GREY else f"yuv{self.chroma}p") + (f"{self.bits}le" if self.bits > 8 else "")
+
+    @property
+    def peak(self) -> int:
+        return (1 << self.bits) - 1
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.uint8 if self.bits == 8 else "<u2")
+
+    @property
+    def steps(self) -> tuple[int, int]:
+        return SUBSAMPLINGS.get(self.chroma, (1, 1))
+
+    def chroma_size(self, size: Size) -> Size:
+        return -(-size[0] // self.steps[0]), -(-size[1] // self.steps[1])
+
+
+class ColourTags(NamedTuple):
+    """FFmpeg's codes under FFmpeg's names. The defaults mean unspecified."""
+
+    color_range: int = 0
+    colorspace: int = 2
+    color_primaries: int = 2
+    color_trc: int = 2
+
+
+@dataclass(frozen=True)
+class Clip:
+    """A video stream. Its size is as stored, before the display matrix turns it."""
+
+    size: Size
+    time_base: Fraction
+    rate: Fraction
+    layout: Layout = field(default_factory=Layout)
+    colour: ColourTags = field(default_factory=ColourTags)
+    pixel_aspect: Fraction | None = None
+    display_matrix: tuple[int, ...] | None = None
+    rotation: int = 0  # degrees anticlockwise, as the matrix has it
+
+    def turned(self, size: Size) -> Size:
+        """Convert between a size as stored and as shown, in either direction."""
+        return (size[1], size[0]) if self.rotation % 180 == 90 else size
+
+
+@dataclass(frozen=True)
+class Frame:
+    planes: tuple[np.ndarray, ...]  # Y, then Cb and Cr unless it is grey
+    pts: int  # with the next, in the clip's time base
+    duration: int

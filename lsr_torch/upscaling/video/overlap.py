@@ -1,0 +1,29 @@
+"""Running one stage of a pipeline ahead of the next."""
+
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+# Enough to cover a frame and the sound between it and the next. It bounds the pipeline's memory.
+ITEMS_AHEAD = 6
+
+
+@contextmanager
+def ahead(items: Iterator[Item]) -> Iterator[Iterator[Item]]:
+    """Draw `items`, none of them None, on a thread of their own. The thread has stopped when the block ends."""
+    worker = ThreadPoolExecutor(1, thread_name_prefix="lsr-video")
+
+    def drawn() -> Iterator[Item]:
+        pending = deque(worker.submit(next, items, None) for _ in range(ITEMS_AHEAD))
+        while (item := pending.popleft().result()) is not None:
+            pending.append(worker.submit(next, items, None))
+            yield item
+
+    try:
+        yield drawn()
+    finally:
+        worker.shutdown(cancel_futures=True)

@@ -1,0 +1,136 @@
+from fractions import Fraction
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from lsr_torch.imaging.resize import enlarge
+from lsr_torch.upscaling.video import upscale_video
+
+av = pytest.importorskip("av")
+
+MILLISECOND = Fraction(1, 1000)
+
+
+class Interpolator(torch.nn.Module):
+    """Stands in for a model, so that every output pixel is known."""
+
+    pixel_range, device = 1.0, torch.device("cpu")
+
+    def __init__(self, scale=2):
+        super().__init__()
+        self.scale = scale
+
+    def forward(self, lr):
+        return enlarge(lr, self.scale, "box")
+
+
+def _planes(frame):
+    dtype = np.uint8 if frame.format.components[0].bits == 8 else np.uint16
+    return [np.frombuffer(plane, dtype).reshape(plane.height, -1)[:, : plane.width] for plane in frame.planes]
+
+
+def _paint_waves(index, planes, peak):
+    for number, plane in enumerate(planes):
+        y, x = np.indices(plane.shape)
+        plane[:] = (0.5 + 0.4 * np.sin(x / 5 + y / 7 + index + number)) * peak
+
+
+def _add_sound(output, codec, language):
+    stream = output.add_stream(codec, 48000, layout="mono")
+    stream.metadata["language"] = language
+    return stream
+
+
+def _write_sound(output, stream, seconds):
+    tone = np.sin(np.arange(round(48000 * seconds)) / 20, dtype=np.float32)[None] / 2
+    sound = av.AudioFrame.from_ndarray(tone, format="flt", layout="mono")
+    sound.sample_rate, sound.pts = 48000, 0
+    output.mux(stream.encode(sound) + stream.encode(None))
+
+
+@pytest.fixture
+def make_clip(tmp_path):
+    """Write a clip with PyAV alone. `times` are in milliseconds, and `prepare(output, stream)` may add to it."""
+
+    def make(
+        name="in.mkv",
+        codec="ffv1",
+        pixels="yuv420p",
+        size=(48, 64),
+        times=range(0, 200, 40),
+        paint=_paint_waves,
+        sound=(),
+        cues=(),
+        options=None,
+        muxing=None,
+        prepare=None,
+    ):
+        path = tmp_path / name
+        with av.open(path, "w", container_options=muxing or {}) as output:
+            stream = output.add_stream(codec, 25, options, width=size[1], height=size[0], time_base=MILLISECOND)
+            stream.pix_fmt = pixels
+            sounds = [_add_sound(output, *track) for track in sound]
+            subtitles = output.add_mux_stream("subrip", time_base=MILLISECOND) if cues else None
+            if prepare:
+                prepare(output, stream)
+            for index, time in enumerate(times):
+                frame = av.VideoFrame(size[1], size[0], pixels)
+                paint(index, _planes(frame), 2 ** frame.format.components[0].bits - 1)
+                frame.pts, frame.time_base = time, MILLISECOND
+                output.mux(stream.encode(frame))
+            output.mux(stream.encode(None))
+            for track in sounds:
+                _write_sound(output, track, times[-1] / 1000)
+            for start, duration, text in cues:
+                packet = av.Packet(text.encode())
+                packet.stream, packet.time_base = subtitles, MILLISECOND
+                packet.pts, packet.dts, packet.duration = start, start, duration
+                output.mux(packet)
+        return path
+
+    return make
+
+
+@pytest.fixture
+def read():
+    """Decode a clip with PyAV alone."""
+
+    def read(path):
+        with av.open(path) as clip:
+            video = clip.streams.video[0]
+            found = SimpleNamespace(frames=[], packets={}, sound={}, cues=[], tags=dict(clip.metadata))
+            found.codecs = [s.codec_context.codec.canonical_name if s.codec_context else s.type for s in clip.streams]
+            found.languages = [stream.language for stream in clip.streams.audio]
+            found.aspect, found.video_tags, found.chapters = video.sample_aspect_ratio, video.metadata, clip.chapters()
+            for packet in clip.demux():
+                if packet.stream is video:
+                    found.frames += packet.decode()
+                elif packet.stream.type == "audio" and packet.size:
+                    found.packets.setdefault(packet.stream.index, []).append((packet.pts, bytes(packet)))
+                    found.sound.setdefault(packet.stream.index, []).extend(packet.decode())
+                elif packet.stream.type == "subtitle" and packet.size:
+                    span = [round(ticks * packet.time_base * 1000) for ticks in (packet.pts, packet.duration)]
+                    found.cues += [(*span, cue.dialogue.decode()) for cue in packet.decode() if cue.dialogue]
+            found.times = [frame.pts * video.time_base * 1000 for frame in found.frames]
+        found.planes = [_planes(frame) for frame in found.frames]
+        return found
+
+    return read
+
+
+@pytest.fixture
+def double():
+    return Interpolator
+
+
+@pytest.fixture
+def upscale(tmp_path, read):
+    """Enlarge a clip with the stand-in, and decode the result."""
+
+    def upscale(source, name="out.mkv", scale=2, **options):
+        upscale_video(source, tmp_path / name, Interpolator(scale), **{"progress": False} | options)
+        return read(tmp_path / name)
+
+    return upscale
