@@ -15,7 +15,7 @@ _PIXELS = click.IntRange(min=1)
 @click.command("upscale")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=click.Path(readable=False, path_type=Path))
 @click.option("-o", "--out", metavar="OUT", help="The output file or folder.  [default: beside each input]")
-@click.option("--model", metavar="M", help="A shipped model's name or a model file.  [default: best]")
+@click.option("--model", metavar="M", help="A shipped model's name or a model file.  [default: best; fast for clips]")
 @click.option("--scale", type=float, help="Any factor above 1.  [default: the model's own; 2 if it is shipped]")
 @click.option("--width", type=_PIXELS, help="The output's width in pixels, in place of a scale.")
 @click.option("--height", type=_PIXELS, help="The output's height in pixels, in place of a scale.")
@@ -31,10 +31,13 @@ _PIXELS = click.IntRange(min=1)
     show_default=True,
     help="Refuse an image with more, all frames counted.",
 )
+@click.option("--codec", metavar="NAME", help="The video encoder for clips.")
+@click.option("--crf", type=click.IntRange(min=0), help="The quality of clips; lower is better.")
+@click.option("--no-smoothing", "smoothing", flag_value=False, default=True, help="Enlarge each frame of a clip alone.")
 @backend_option
 @compute_options
 def command(inputs: tuple[Path, ...], **settings: Any) -> None:
-    """Enlarge images and folders of them.
+    """Enlarge images, clips and folders of them.
 
     With one input file, an OUT that has an extension is the output file. Otherwise OUT is a folder, in which names and
     sub-folders are kept. With no OUT, photo.jpg gives photo_x2.jpg and photos/ gives photos_x2/.
@@ -52,7 +55,7 @@ def command(inputs: tuple[Path, ...], **settings: Any) -> None:
         "written": tally.written,
         "skipped as the output exists (--overwrite replaces it)": tally.skipped,
         "failed": tally.failed,
-        "passed over as not images": tally.passed_over,
+        "passed over as neither images nor clips": tally.passed_over,
     }
     if tally.skipped or sum(counts.values()) > 1:
         click.echo(", ".join(f"{count} {what}" for what, count in counts.items() if count), err=True)

@@ -10,12 +10,13 @@ from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
 from lsr_torch.devices import resolve_device
-from lsr_torch.errors import MediaError
+from lsr_torch.errors import MediaError, MissingExtraError, UsageError
 from lsr_torch.media.formats import format_by_name
-from lsr_torch.models.shipped import DEFAULT_MODEL
+from lsr_torch.models.shipped import DEFAULT_MODEL, VIDEO_MODEL
 from lsr_torch.upscaling.image import enlarge_file
 from lsr_torch.upscaling.model_set import ModelSet
 from lsr_torch.upscaling.plan import Job, plan_batch
+from lsr_torch.upscaling.sizing import factor_between
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +36,9 @@ class Settings:
     max_pixels: int
     device: str
     backend: str
+    codec: str | None
+    crf: int | None
+    smoothing: bool
 
 
 @dataclass
@@ -51,7 +55,9 @@ class Batch:
     def __init__(self, inputs: list[Path], settings: Settings) -> None:
         self._settings = settings
         kind = format_by_name(settings.format) if settings.format else None
-        self._models = ModelSet(settings.model or DEFAULT_MODEL, resolve_device(settings.device), settings.backend)
+        device = resolve_device(settings.device)
+        self._models = ModelSet(settings.model or DEFAULT_MODEL, device, settings.backend)
+        self._clip_models = self._models if settings.model else ModelSet(VIDEO_MODEL, device, settings.backend)
         self._sizing = self._models.sizing(settings.scale, settings.width, settings.height)
         self._plan = plan_batch(inputs, settings.out, self._sizing.tag, kind, settings.overwrite)
 
@@ -73,15 +79,42 @@ class Batch:
                     on_written(job.target)
         return tally
 
+    def _enlarge_image(self, job: Job) -> None:
+        quality, max_pixels = self._settings.quality, self._settings.max_pixels
+        enlarge_file(job.source, job.target, self._models, self._sizing, job.kind, quality, max_pixels)
+
+    def _enlarge_clip(self, job: Job) -> None:
+        # Imported here, so that a batch of images does not wait for the video code.
+        from lsr_torch.upscaling.video import upscale_video, video_size
+
+        settings, size, factor = self._settings, None, self._sizing.scale
+        if factor is None or factor not in self._clip_models.scales:
+            old_size = video_size(job.source)
+            size = self._sizing.output_size(old_size)
+            factor = factor_between(old_size, size)
+        model = self._clip_models.nearest(factor)
+        upscale_video(
+            job.source,
+            job.target,
+            model,
+            size=size,
+            codec=settings.codec,
+            crf=settings.crf,
+            smoothing=settings.smoothing,
+        )
+
     def _attempt(self, job: Job) -> str | None:
         """Do one job, and return why it failed if the next one may yet succeed."""
-        settings = self._settings
         try:
-            enlarge_file(
-                job.source, job.target, self._models, self._sizing, job.kind, settings.quality, settings.max_pixels
-            )
+            (self._enlarge_clip if job.is_clip else self._enlarge_image)(job)
         except MediaError as error:
             return str(error)
+        except UsageError as error:
+            if job.is_clip and len(self._plan.jobs) > 1:  # A codec may suit one clip's container and not another's.
+                return f"{job.source}: {error}"
+            raise
+        except MissingExtraError as error:
+            return f"{job.source}: {error}"
         except OSError as error:
             return f"{error.filename or job.source}: {error.strerror or error}"
         except MemoryError:

@@ -7,7 +7,9 @@ from pathlib import Path
 
 from lsr_torch.errors import MediaError, UsageError
 from lsr_torch.media.finding import looks_like_image, walk
-from lsr_torch.media.formats import Format, format_by_suffix
+from lsr_torch.media.formats import Format, format_by_content, format_by_suffix
+from lsr_torch.media.video import is_video
+from lsr_torch.media.video.containers import CONTAINERS
 from lsr_torch.upscaling.image import format_for_name
 
 
@@ -16,6 +18,7 @@ class Job:
     source: Path
     target: Path
     kind: Format | None = None  # None keeps the source's format
+    is_clip: bool = False
 
 
 @dataclass
@@ -31,7 +34,17 @@ def _identity(path: Path) -> str:
     return real.casefold() if sys.platform in ("darwin", "win32") else real
 
 
+def _is_clip(path: Path) -> bool:
+    """Images come first, because AVIF shares its container with MP4."""
+    try:
+        return format_by_content(path) is None and is_video(path)
+    except OSError:
+        return False
+
+
 def _job(source: Path, target: Path, kind: Format | None) -> Job:
+    if _is_clip(source):
+        return Job(source, target if target.suffix.lower() in CONTAINERS else target.with_suffix(".mp4"), is_clip=True)
     if kind and format_by_suffix(target) is not kind:
         target = target.with_suffix(kind.suffixes[0])
     return Job(source, target, kind)
@@ -39,6 +52,8 @@ def _job(source: Path, target: Path, kind: Format | None) -> Job:
 
 def _named_job(source: Path, target: Path, kind: Format | None) -> Job:
     """A job whose output the user named in full."""
+    if _is_clip(source):
+        return Job(source, target, is_clip=True)
     if kind is None:
         return Job(source, target, format_for_name(source, target))
     if format_by_suffix(target) not in (None, kind):
@@ -82,11 +97,11 @@ def plan_batch(inputs: list[Path], out: str | None, tag: str, kind: Format | Non
     for path in inputs:
         if path in folders:
             files = list(walk(path, outputs))
-            found = [file for file in files if looks_like_image(file)]
+            found = [file for file in files if looks_like_image(file) or _is_clip(file)]
             plan.jobs += [_job(file, folders[path] / file.relative_to(path), kind) for file in found]
             plan.passed_over += len(files) - len(found)
             if not found:
-                plan.errors.append(MediaError(f"{path}: the folder holds no images"))
+                plan.errors.append(MediaError(f"{path}: the folder holds no images or clips"))
         elif not os.path.isfile(path):
             plan.errors.append(MediaError(f"{path}: no such file or folder"))
         elif out is None:

@@ -159,6 +159,38 @@ def test_running_out_of_room_leaves_no_file(lsr, name):
     assert "cannot be written: File too large" in errors
 
 
+def make_clip(name):
+    av = pytest.importorskip("av")
+    with av.open(name, "w", format="mp4") as container:
+        stream = container.add_stream("libx264", rate=10, width=24, height=16)
+        for _ in range(2):
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(np.zeros((16, 24, 3), np.uint8))))
+        container.mux(stream.encode())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "scale", "options"),
+    [
+        ("--scale 3", 3, {"size": None, "codec": None, "crf": None, "smoothing": True}),
+        (
+            "--width 60 --codec hevc --crf 9 --no-smoothing",
+            3,
+            {"size": (40, 60), "codec": "hevc", "crf": 9, "smoothing": False},
+        ),
+    ],
+)
+def test_clips_in_a_folder_get_the_video_model_and_options(lsr, monkeypatch, lanczos_models, arguments, scale, options):
+    make("in/a.png")
+    make_clip("in/b.3gp")
+    calls = []
+    monkeypatch.setattr(
+        "lsr_torch.upscaling.video.upscale_video", lambda *paths, **given: calls.append((paths[:2], given))
+    )
+    assert lsr("upscale", "in", "-o", "out", *arguments.split())[:2] == (0, "out/a.png\nout/b.mp4\n")
+    assert calls == [((Path("in/b.3gp"), Path("out/b.mp4")), options)]
+    assert lanczos_models[-1] == ("fast", scale)
+
+
 def test_help_does_not_import_torch():
     check = "import sys, lsr_torch.cli.upscale; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)
