@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 
@@ -25,22 +25,41 @@ def resolve_device(device: str | torch.device) -> torch.device:
     return resolved
 
 
-_tf32_lock = threading.RLock()
+class _WithoutTF32:
+    """The settings are global, so the first thread to come in changes them and the last to leave restores them.
+
+    No thread waits for another to leave: training stays inside while its workers come and go.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._before = self._swap("ieee", "ieee")
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._swap(*self._before)
+
+    @staticmethod
+    def _swap(*precisions: str) -> tuple[str, str]:
+        convolution, matmul = torch.backends.cudnn.conv, torch.backends.cuda.matmul  # type: ignore[attr-defined]
+        before = convolution.fp32_precision, matmul.fp32_precision
+        convolution.fp32_precision, matmul.fp32_precision = precisions
+        return before
+
+
+_without_tf32 = _WithoutTF32()
 
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Switch off autocast and TF32, either of which rounds enough to flip tree splits."""
-    with torch.autocast(device.type, enabled=False):
-        if device.type != "cuda" or torch.compiler.is_compiling():
-            yield
-            return
-        # The settings are global, so one thread must not restore them under another.
-        with _tf32_lock:
-            convolution, matmul = torch.backends.cudnn.conv, torch.backends.cuda.matmul  # type: ignore[attr-defined]
-            before = convolution.fp32_precision, matmul.fp32_precision
-            convolution.fp32_precision = matmul.fp32_precision = "ieee"
-            try:
-                yield
-            finally:
-                convolution.fp32_precision, matmul.fp32_precision = before
+    has_tf32 = device.type == "cuda" and not torch.compiler.is_compiling()
+    with torch.autocast(device.type, enabled=False), _without_tf32 if has_tf32 else nullcontext():
+        yield

@@ -1,10 +1,12 @@
 """The cascade: one linear filter, then stages of trees with linear leaves that each correct the estimate."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 from torch.nn import functional
 
 from lsr_torch.features.banks import FilterBank
@@ -16,8 +18,10 @@ from lsr_torch.frozen import Frozen
 from lsr_torch.imaging.padding import pad_symmetric
 from lsr_torch.imaging.poses import pose_orders
 from lsr_torch.kernels import operators
-from lsr_torch.kernels.tables import StageTables
+from lsr_torch.kernels.choice import INTERPRETED, Kernels
+from lsr_torch.kernels.tables import StageTables, split_stages
 from lsr_torch.models.network import MAX_DEPTH, Network, State, forest_sizes, require
+from lsr_torch.models.tiling import REFERENCE_TILE, in_tiles
 from lsr_torch.trees.forest import Forest
 
 START_WINDOW = 7
@@ -59,17 +63,20 @@ class Stage(Frozen):
         """Return the codes that the trees split on."""
         return self.quantiser(torch.cat([coefficients.detach() / contrast[:, None], terms], dim=1))
 
+    def apply_leaves(self, codes: Tensor, values: Tensor) -> Tensor:
+        """Multiply each row of `values` by the sum of the leaves that its codes reach."""
+        return (values[:, None] @ self.forest(codes).to(values.dtype))[:, 0]
+
     def forward(self, lr: Tensor, estimate: Tensor, flat: float) -> Tensor:
         cells = Cells(lr, estimate, self.scale)
         busy = cells.contrast > least_contrast(flat)
         rows = rows_to_compute(busy)
         coefficients = cells.inputs(self.input_side, rows) @ self.basis.to(lr.dtype)
-        weights = self.forest(self.encode(coefficients, cells.contrast[rows], cells.terms[rows])).to(lr.dtype)
-        components = ((coefficients * self.steps)[:, None] @ weights)[:, 0]
+        codes = self.encode(coefficients, cells.contrast[rows], cells.terms[rows])
+        components = self.apply_leaves(codes, coefficients * self.steps)
         posed = components @ self.decoder.to(lr.dtype) * (cells.sign * busy)[rows, None]
         windows = torch.zeros_like(posed).scatter(1, pose_orders(self.output_side, lr.device)[cells.pose[rows]], posed)
-        everywhere = lr.new_zeros(busy.shape[0], self.output_side**2)
-        everywhere = everywhere.scatter(0, rows[:, None].expand_as(windows), windows)
+        everywhere = lr.new_zeros(busy.shape[0], self.output_side**2).index_put((rows,), windows)
         return estimate + self._overlap_add(everywhere.view(*cells.grid, self.output_side**2).movedim(-1, 1))
 
     def _overlap_add(self, windows: Tensor) -> Tensor:
@@ -82,6 +89,10 @@ class Stage(Frozen):
         quantiser, forest = self.quantiser, self.forest
         trees = forest.features, forest.thresholds, forest.leaves
         return StageTables(self.basis, quantiser.centre, quantiser.spread, *trees, self.steps, self.decoder)
+
+
+def _first_estimate(lr: Tensor, start: Tensor, scale: int) -> Tensor:
+    return functional.pixel_shuffle(functional.conv2d(pad_symmetric(lr, START_WINDOW // 2), start.to(lr.dtype)), scale)
 
 
 class Cascade(Network):
@@ -115,13 +126,30 @@ class Cascade(Network):
     def reach(self) -> int:
         return START_WINDOW // 2 + len(self.stages) * PADDING
 
-    def forward(self, lr: Tensor, kernels: bool = False, stages: int | None = None) -> Tensor:
+    def forward(self, lr: Tensor, kernels: Kernels = False, stages: int | None = None) -> Tensor:
         """Run the first `stages` stages, by default all."""
         chosen = list(self.stages)[:stages]
         if kernels and not (lr.requires_grad and torch.is_grad_enabled()):
             tables = [table for stage in chosen for table in stage.tables()]
-            return operators.cascade(lr, self.start.weight, tables, self.scale, self.flat)
-        estimate = functional.pixel_shuffle(self.start(pad_symmetric(lr, START_WINDOW // 2)), self.scale)
+            return operators.cascade(lr, self.start.weight, tables, self.scale, self.flat, kernels == INTERPRETED)
+        estimate = _first_estimate(lr, self.start.weight, self.scale)
         for stage in chosen:
             estimate = stage(lr, estimate, self.flat)
         return estimate
+
+
+def _reference(lr: Tensor, start: Tensor, tables: list[Tensor], scale: int, flat: float) -> Tensor:
+    """The operator without its kernels: the cascade that these tables came from."""
+    if not tables:
+        return _first_estimate(lr, start, scale)
+    names = "basis quantiser.centre quantiser.spread forest.features forest.thresholds forest.leaves steps decoder"
+    state = {"start.weight": start, "settings": torch.tensor([scale, flat], dtype=torch.float64)}
+    for index, stage in enumerate(split_stages(tables)):
+        state |= {f"stages.{index}.{name}": table for name, table in zip(names.split(), stage, strict=True)}
+    arguments = Cascade.arguments_from(state)
+    with torch.device("meta"):
+        empty = Cascade(**arguments)
+    return in_tiles(partial(functional_call, empty, state), lr, scale, REFERENCE_TILE["cascade"] // scale, empty.reach)
+
+
+operators.REFERENCES["cascade"] = _reference

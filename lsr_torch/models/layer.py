@@ -12,17 +12,16 @@ from lsr_torch.errors import UsageError
 from lsr_torch.features.windows import holds_values
 from lsr_torch.imaging.colour import LUMA_SPAN, to_luma
 from lsr_torch.imaging.resize import enlarge
-from lsr_torch.kernels.choice import uses_kernels
+from lsr_torch.kernels.choice import Kernels, uses_kernels
 from lsr_torch.models.cascade import Cascade
 from lsr_torch.models.network import Network, State
 from lsr_torch.models.paper import PaperNetwork
-from lsr_torch.models.tiling import in_tiles
+from lsr_torch.models.tiling import REFERENCE_TILE, in_tiles
 
 FAMILIES: dict[str, type[Network]] = {"paper": PaperNetwork, "cascade": Cascade}
 
-# Tile sides, in HR pixels. The reference holds every feature of a tile; the kernels hold only a few planes.
+# The side of a tile, in HR pixels, for the kernels, which hold only a few planes of it.
 KERNEL_TILE = 1536
-REFERENCE_TILE = {"paper": 192, "cascade": 512}
 # Pixels are held within this many times the range, so that no square overflows.
 PIXEL_BOUND = 1000.0
 
@@ -99,22 +98,23 @@ class LSR(nn.Module):
 
     def forward(self, lr: Tensor) -> Tensor:
         self._check(lr)
-        # The kernels are float32, so float64 gets the reference.
-        kernels = uses_kernels(self.backend, lr.device) and lr.dtype != torch.float64
+        kernels = uses_kernels(self.backend, lr.device)
+        if lr.dtype == torch.float64:  # The kernels are float32.
+            kernels = False
         with full_precision(lr.device):
             if torch.compiler.is_compiling() or torch.jit.is_tracing():  # Tiles would fix the size.
                 return self._enlarge(lr, kernels)
             tile = self.tile or (KERNEL_TILE if kernels else REFERENCE_TILE[self.network.family]) // self.scale
             return in_tiles(partial(self._enlarge, kernels=kernels), lr, self.scale, tile, self.reach)
 
-    def _enlarge(self, lr: Tensor, kernels: bool) -> Tensor:
+    def _enlarge(self, lr: Tensor, kernels: Kernels) -> Tensor:
         image = lr if lr.dtype == torch.float64 else lr.float()
         image = (image / self.pixel_range).nan_to_num(0.0, 1.0, 0.0).clamp(-PIXEL_BOUND, PIXEL_BOUND)
         luma = to_luma(image)
         enlarged = self.network(luma, kernels)
         # What luma leaves of each channel is a sum of Cb and Cr, so this equals a trip through YCbCr.
         chroma = image - luma / LUMA_SPAN if image.shape[1] == 3 else None
-        if kernels and holds_values(enlarged) and enlarged.is_cpu and not enlarged.requires_grad:
+        if kernels is True and holds_values(enlarged) and enlarged.is_cpu and not enlarged.requires_grad:
             from lsr_torch.kernels.cpu.colour import finish
 
             return finish(enlarged, chroma, self.pixel_range).to(lr.dtype)

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.func import functional_call
 from torch.nn import functional
 
 from lsr_torch.features.hog import HOG, HOG_SIZE
@@ -18,9 +19,11 @@ from lsr_torch.imaging.padding import pad_symmetric
 from lsr_torch.imaging.poses import apply_pose, undo_pose
 from lsr_torch.imaging.resize import enlarge
 from lsr_torch.kernels import operators
+from lsr_torch.kernels.choice import INTERPRETED, Kernels
 from lsr_torch.kernels.tables import BranchTables
 from lsr_torch.learning.kmeans import KMeans
 from lsr_torch.models.network import MAX_DEPTH, Network, State, forest_sizes, require
+from lsr_torch.models.tiling import REFERENCE_TILE, in_tiles
 from lsr_torch.trees.forest import Forest
 
 LANCZOS_RADIUS = 3
@@ -90,10 +93,10 @@ class Branch(Frozen):
         window = ilr[..., crop : ilr.shape[-2] - crop, crop : ilr.shape[-1] - crop]
         return self.hog(window).movedim(1, -1).flatten(0, 2)
 
-    def predict(self, ilr: Tensor, kernels: bool = False) -> Tensor:
+    def predict(self, ilr: Tensor, kernels: Kernels = False) -> Tensor:
         """Return the residual of a padded ILR image in one pose, with zero at the other branch's pixels."""
         if kernels:
-            return operators.branch(ilr, list(self.tables()), *self.variance, self.hog.cell)
+            return operators.branch(ilr, list(self.tables()), *self.variance, self.hog.cell, kernels == INTERPRETED)
         covered = self.covers(ilr)
         rows = rows_to_compute(covered.flatten())
         features = functional.conv2d(ilr, self.filters.to(ilr.dtype)).movedim(1, -1).flatten(0, 2)
@@ -101,7 +104,7 @@ class Branch(Frozen):
         residual = self.forest(self.quantiser(features[rows]), clusters).to(ilr.dtype)
         return ilr.new_zeros(features.shape[0]).scatter(0, rows, residual).view(covered.shape) * covered
 
-    def forward(self, ilr: Tensor, kernels: bool = False) -> Tensor:
+    def forward(self, ilr: Tensor, kernels: Kernels = False) -> Tensor:
         """Fusion. Posing the image poses every patch in it, and each copy finds its own cluster."""
         first, *others = (undo_pose(self.predict(apply_pose(ilr, p), kernels), p) for p in FUSION_POSES[self.fusion])
         return sum(others, first) / self.fusion
@@ -152,8 +155,26 @@ class PaperNetwork(Network):
         self.easy.derive_filters()
         self.hard.derive_filters()
 
-    def forward(self, lr: Tensor, kernels: bool = False) -> Tensor:
+    def forward(self, lr: Tensor, kernels: Kernels = False) -> Tensor:
         ilr = padded_ilr(lr, self.scale)
         # The leaves are constants, so with the decisions held fixed the whole gradient is the interpolation's.
         residual = self.easy(ilr.detach(), kernels) + self.hard(ilr.detach(), kernels)
         return (ilr[..., RADIUS:-RADIUS, RADIUS:-RADIUS] + residual) / WHITE
+
+
+def _reference(ilr: Tensor, tables: list[Tensor], low: float, high: float, cell: int) -> Tensor:
+    """The operator without its kernels: the branch that these tables came from, in one pose."""
+    names = "filters quantiser.centre quantiser.spread kmeans.centroids forest.features forest.thresholds forest.leaves"
+    state = dict(zip(names.split(), tables, strict=True))
+    sizes = {"features": len(state["filters"]), "clusters": len(state["kmeans.centroids"])}
+    with torch.device("meta"):
+        empty = Branch((low, high), cell, types=[1], fusion=1, **sizes, **forest_sizes(state, "forest"))
+
+    def same_size(part: Tensor) -> Tensor:
+        return functional.pad(functional_call(empty, state, part), [RADIUS] * 4)
+
+    residual = in_tiles(same_size, ilr, 1, REFERENCE_TILE["paper"], RADIUS)
+    return residual[..., RADIUS:-RADIUS, RADIUS:-RADIUS].contiguous()
+
+
+operators.REFERENCES["branch"] = _reference

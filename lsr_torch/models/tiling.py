@@ -5,6 +5,9 @@ from itertools import pairwise, product
 
 from torch import Tensor
 
+# The side of a tile, in HR pixels, for each family's reference, which holds every feature of it.
+REFERENCE_TILE = {"paper": 192, "cascade": 512}
+
 
 def _spans(size: int, most: int) -> list[tuple[int, int]]:
     """Cut `size` into equal spans of at most `most`."""

@@ -1,0 +1,76 @@
+"""Checking kernels against the reference on first use, and running the reference instead if they differ or fail.
+
+A GPU compiles its own binary for each size of model, so each is checked where it runs, with the model's own tables.
+The verdicts belong to the process rather than to a model, and so hold for copies and exported programs too.
+"""
+
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lsr_torch.devices import full_precision
+from lsr_torch.imaging.colour import round_to_8_bits
+
+Run = Callable[[Tensor], Tensor]
+
+_PROBE_SIZE = (37, 45)
+# A value within rounding of a threshold may take the other branch, so the bound is on the mean difference: a share
+# of the mean correction that the trees make, plus a share of white.
+_SHARE_OF_CORRECTION, _ROUNDING = 0.02, 2e-6
+
+_verdicts: dict[Hashable, bool] = {}
+
+
+def _probe() -> Tensor:
+    """Rings and noise that grow from nothing on the left, so that there are flat, easy and hard pixels in all poses."""
+    y, x = (torch.linspace(-1, 1, size, dtype=torch.float32, device="cpu") for size in _PROBE_SIZE)
+    noise = torch.rand(_PROBE_SIZE, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
+    texture = (12 * (x * x + y[:, None] ** 2)).sin() + 0.2 * (noise - 0.5)
+    return round_to_8_bits(0.5 + 0.4 * ((x + 1) / 2) ** 3 * texture)[None, None]
+
+
+@dataclass(frozen=True)
+class Checked:
+    """One operator with its tables. Those with equal `sizes` share a binary, and so a verdict.
+
+    `without_trees` gives the result if every leaf were zero. It is None if there are no trees.
+    """
+
+    sizes: Hashable
+    kernels: Run
+    reference: Run
+    without_trees: Run | None
+    white: float
+
+    def __call__(self, image: Tensor) -> Tensor:
+        if _verdicts.get((image.device, self.sizes)):
+            return self.kernels(image)
+        with full_precision(image.device):
+            passes = (image.device, self.sizes) not in _verdicts and self._check(image.device)
+            return self.kernels(image) if passes else self.reference(image)
+
+    def _check(self, device: torch.device) -> bool:
+        probe = _probe().to(device) * self.white
+        expected = self.reference(probe)
+        correction = float((expected - self.without_trees(probe)).abs().mean()) if self.without_trees else 0.0
+        try:
+            difference = float((self.kernels(probe) - expected).abs().mean())
+        except torch.OutOfMemoryError:
+            raise  # This says nothing about the kernels.
+        except Exception as error:
+            return self._reject(device, f"failed ({type(error).__name__}: {error})")
+        if not difference <= _SHARE_OF_CORRECTION * correction + _ROUNDING * self.white:
+            return self._reject(device, f"differ from the reference by {difference / self.white:.2g} of white")
+        # Trees that are still empty, as in training, prove nothing, so the next call checks again.
+        if correction or not self.without_trees:
+            _verdicts[device, self.sizes] = True
+        return True
+
+    def _reject(self, device: torch.device, problem: str) -> bool:
+        _verdicts[device, self.sizes] = False
+        message = f"On {device} the slower reference runs instead of the Triton kernels, which {problem}"
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return False

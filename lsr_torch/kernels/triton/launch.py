@@ -1,0 +1,42 @@
+"""Declaring kernels, and sharing the work among programs."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+
+from lsr_torch.errors import UsageError
+
+# The interpreter's cost is per operation rather than per element, so it gets far wider blocks.
+WIDENING = 16 if triton.knobs.runtime.interpret else 1
+PIXELS = 256 * WIDENING
+_PROGRAMS_A_PROCESSOR = 8
+# Positions in a plane are int32, and the last block runs past the end.
+_MOST_PIXELS = 2**31 - 2**24
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """`triton.jit`, with one binary for every image size, so that the one that was checked is the one that runs."""
+    sizes = [name for name, kind in inspect.get_annotations(function).items() if kind is int]
+    return triton.jit(function, do_not_specialize=sizes)
+
+
+def over_pixels(count: int) -> tuple[int]:
+    """The grid that gives each program PIXELS of a plane."""
+    if count > _MOST_PIXELS:
+        raise UsageError(f"the Triton kernels cannot hold {count:,} pixels at once: enlarge the image in tiles")
+    return (triton.cdiv(count, PIXELS),)
+
+
+def resident_programs(blocks: int, device: torch.device) -> int:
+    """How many programs take turns at `blocks`. Each reuses its own scratch memory, which thus stays in cache."""
+    processors = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
+    return min(blocks, processors * _PROGRAMS_A_PROCESSOR)
+
+
+def own_copy(image: Tensor) -> Tensor:
+    """Return a contiguous copy. Triton would compile another binary for a slice that starts off alignment."""
+    return image.clone(memory_format=torch.contiguous_format)

@@ -1,0 +1,66 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import lsr_torch
+from lsr_torch.devices import full_precision
+from lsr_torch.errors import UsageError
+from lsr_torch.kernels import choice
+
+CPU, CUDA = torch.device("cpu"), torch.device("cuda")
+SETTINGS = (torch.backends.cudnn.conv, torch.backends.cuda.matmul)
+
+
+def precisions():
+    return {setting.fp32_precision for setting in SETTINGS}
+
+
+@pytest.fixture
+def tf32(monkeypatch):
+    for setting in SETTINGS:
+        monkeypatch.setattr(setting, "fp32_precision", "tf32")
+
+
+def test_tf32_is_off_inside_the_guard_and_comes_back_after_an_error(tf32):
+    with pytest.raises(ZeroDivisionError), full_precision(CUDA):
+        assert precisions() == {"ieee"}
+        raise ZeroDivisionError
+    assert precisions() == {"tf32"}
+
+
+def test_a_worker_neither_waits_for_the_guard_nor_ends_it(tf32):
+    def work():
+        with full_precision(CUDA):
+            return precisions()
+
+    with ThreadPoolExecutor(1) as pool, full_precision(CUDA):
+        assert pool.submit(work).result(timeout=60) == {"ieee"}
+        assert precisions() == {"ieee"}
+    assert precisions() == {"tf32"}
+
+
+@pytest.mark.parametrize("installed", [True, False])
+def test_auto_takes_triton_on_a_gpu_if_it_is_installed(monkeypatch, installed):
+    monkeypatch.setattr(choice, "_HAS_TRITON", installed)
+    assert choice.uses_kernels("auto", CUDA) is installed
+    assert choice.uses_kernels("torch", CUDA) is False
+    assert choice.uses_kernels("auto", torch.device("mps")) is False
+
+
+def test_backends_that_cannot_run_say_why(monkeypatch, tiny_file):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    with pytest.raises(UsageError, match=r"runs on cuda, not on cpu.*TRITON_INTERPRET=1"):
+        lsr_torch.load(tiny_file, backend="triton")
+    with pytest.raises(UsageError, match="runs on cpu, not on cuda"):
+        choice.uses_kernels("numba", CUDA)
+    monkeypatch.setattr(choice, "_HAS_TRITON", False)
+    with pytest.raises(UsageError, match="not installed"):
+        choice.uses_kernels("triton", CUDA)
+
+
+def test_the_interpreter_runs_only_when_triton_is_asked_for(monkeypatch):
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    monkeypatch.setattr(choice, "_HAS_TRITON", True)
+    assert choice.uses_kernels("auto", CPU) is True
+    assert choice.uses_kernels("triton", CPU) == choice.INTERPRETED
