@@ -1,0 +1,70 @@
+"""`lsr bench`: time the models and their peers in one run."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+
+from lsr_torch.cli.options import compute_options
+
+_DEFAULT_PARTS = ("compare", "steps", "threads", "size", "colour", "video")
+_COUNT = click.IntRange(min=1)
+_LONGEST_SIDE = 8192
+
+
+def _parse_size(ctx: click.Context, param: click.Parameter, text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"(\d{1,9})x(\d{1,9})", text.lower())
+    if not found or max(size := (int(found[1]), int(found[2]))) > _LONGEST_SIDE:
+        raise click.BadParameter(f"{text!r} is not a size such as 1280x720, with at most {_LONGEST_SIDE} a side")
+    return size
+
+
+@click.command("bench")
+@click.option(
+    "--part",
+    "parts",
+    multiple=True,
+    type=click.Choice([*_DEFAULT_PARTS, "onnx"]),
+    help="What to measure. Repeatable.  [default: all but onnx]",
+)
+@click.option(
+    "--model",
+    "models",
+    metavar="M",
+    multiple=True,
+    help="A shipped name or a file. Repeatable.  [default: all shipped]",
+)
+@click.option("--scale", type=click.IntRange(min=2), help="[default: a model file's own, or else 2]")
+@click.option("--size", metavar="WxH", default="1280x720", show_default=True, callback=_parse_size, help="The output.")
+@click.option("--crop", type=_COUNT, default=192, show_default=True, help="The output's side for slow contenders.")
+@click.option("--rounds", type=_COUNT, default=5, show_default=True, help="How many turns each contender gets.")
+@click.option("--frames", type=_COUNT, default=30, show_default=True, help="The length of the video.")
+@click.option("--quality", metavar="DIR", type=click.Path(path_type=Path), help="Also measure PSNR on these images.")
+@click.option(
+    "--plot", type=click.Path(dir_okay=False, path_type=Path), help="Draw quality against time (.png, .svg or .pdf)."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@compute_options
+def command(parts: tuple[str, ...], plot: Path | None, as_json: bool, **settings: Any) -> None:
+    """Time the models and their peers, in turns within one run.
+
+    A part that cannot run here is skipped, with the reason. The exit status is 1 if --part asked for it.
+    """
+    if plot and not (settings["quality"] and "compare" in (parts or _DEFAULT_PARTS)):
+        raise click.UsageError("--plot needs the compare part, and --quality DIR to measure PSNR on")
+
+    from lsr_torch.evaluation.bench.plot import quality_figure
+    from lsr_torch.evaluation.bench.run import run_benchmark
+    from lsr_torch.evaluation.bench.text import report_text
+    from lsr_torch.evaluation.figures import figure_format, save_figure
+    from lsr_torch.evaluation.plain_text import json_text
+
+    if plot:
+        figure_format(plot)
+    report = run_benchmark(parts or _DEFAULT_PARTS, **settings)
+    click.echo(json_text(report) if as_json else report_text(report))
+    if plot:
+        save_figure(quality_figure(report), plot)
+    if parts and report["skipped"]:
+        raise SystemExit(1)
