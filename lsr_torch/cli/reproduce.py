@@ -1,0 +1,89 @@
+"""`lsr reproduce`: experiments whose figures the docs quote."""
+
+import re
+from pathlib import Path
+
+import click
+
+from lsr_torch.cli.options import compute_options
+from lsr_torch.models.shipped import VIDEO_MODEL
+
+_FOLDER = click.Path(readable=False, path_type=Path)
+_OVERRIDE = re.compile(r"[\w.-]+=")
+_json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+class ListOptions(click.Command):
+    """Lets `--data a b` stand for `--data a --data b`, which is all that click knows, for each repeatable option."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        lists = [name for param in self.params if param.multiple for name in param.opts]
+        spelt_out: list[str] = []
+        option = None
+        for argument in args:
+            if argument.startswith("-") or (_OVERRIDE.match(argument) and not Path(argument).exists()):
+                name = argument.partition("=")[0]
+                option = name if name in lists else None
+            elif option and spelt_out[-1] != option:
+                spelt_out.append(option)
+            spelt_out.append(argument)
+        return super().parse_args(ctx, spelt_out)
+
+
+@click.group("reproduce")
+def command() -> None:
+    """Repeat the paper's tables, or the video scores."""
+
+
+def _add_table(name: str, subject: str) -> None:
+    text = f"""Reproduce the paper's table of {subject}.
+
+    It trains at a small budget, which it states, and prints its scores beside the published ones. KEY=VALUE changes
+    the config, as in hard.samples=2e6 or hard.trees=500.
+    """
+
+    @command.command(name, cls=ListOptions, help=text)
+    @click.option("--data", required=True, multiple=True, metavar="DIR...", type=_FOLDER, help="HR images to train on.")
+    @click.option("--test", required=True, multiple=True, metavar="DIR...", type=_FOLDER, help="Sets to score on.")
+    @_json_option
+    @compute_options
+    @click.argument("overrides", nargs=-1, metavar="[KEY=VALUE]...")
+    def table(
+        data: tuple[Path, ...], test: tuple[Path, ...], overrides: tuple[str, ...], as_json: bool, device: str
+    ) -> None:
+        from lsr_torch.evaluation.paper_tables import reproduce_table, table_text
+        from lsr_torch.evaluation.plain_text import json_text
+
+        report = reproduce_table(name, data, test, overrides, device)
+        click.echo(json_text(report) if as_json else table_text(report))
+        if any(row["skipped"] for row in report["rows"]):
+            raise SystemExit(1)
+
+
+_add_table("types", "representation types")
+_add_table("fusion", "clustering and fusion schemes")
+
+
+@command.command("video")
+@click.argument("folders", metavar="DIR...", nargs=-1, required=True, type=_FOLDER)
+@click.option("--model", metavar="M", default=VIDEO_MODEL, show_default=True, help="A shipped name or a model file.")
+@click.option("--scale", type=int, help="[default: the model's own; 2 if it is shipped]")
+@_json_option
+@compute_options
+def video(folders: tuple[Path, ...], model: str, scale: int | None, as_json: bool, device: str) -> None:
+    """Score PSNR and flicker on video.
+
+    Each DIR holds one clip's HR frames, in the order of their names. A still scene with noise is scored too.
+    """
+    from lsr_torch import load
+    from lsr_torch.evaluation.plain_text import json_text, table
+    from lsr_torch.evaluation.video import score_video
+
+    scores = score_video(load(model, scale, device), folders)
+    rows = [
+        (clip, method, score["psnr"], score["flicker"])
+        for clip, by_method in scores.items()
+        for method, score in by_method.items()
+    ]
+    columns = {"Clip": "", "Method": "", "PSNR (dB)": ".2f", "Flicker (RMS, 0-255)": ".3f"}
+    click.echo(json_text(scores) if as_json else table(columns, rows))
