@@ -1,8 +1,9 @@
+import importlib
 import re
-import subprocess
 import sys
 import threading
 import tracemalloc
+from unittest import mock
 
 import av
 import numpy as np
@@ -33,9 +34,12 @@ def test_clips_are_known_by_content(make_clip, tmp_path):
     assert not any(is_video(tmp_path / name) for name in ("heic.mp4", "text.mp4", "missing.mp4", "."))
 
 
-def test_pyav_is_imported_only_to_open_a_clip():
-    code = "import sys, lsr_torch.upscaling.video; sys.exit('av' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+def test_pyav_is_imported_only_to_open_a_clip(monkeypatch):
+    modules = {name: module for name, module in sys.modules.items() if not re.match(r"av\b|lsr_torch.*\.video", name)}
+    for package in ("lsr_torch.media", "lsr_torch.upscaling"):
+        monkeypatch.delattr(f"{package}.video")
+    with mock.patch.dict(sys.modules, modules | {"av": None}, clear=True):
+        assert importlib.import_module("lsr_torch.upscaling.video").upscale_video is not upscale_video
 
 
 def test_a_missing_extra_says_how_to_install_it(make_clip, upscale, monkeypatch):
@@ -112,6 +116,7 @@ def test_sound_alone_is_no_clip(tmp_path, upscale):
         ({"name": "in.mkv"}, "never written over"),
         ({"codec": "divx"}, "unknown codec"),
         ({"codec": "h264", "name": "out.webm"}, "WebM cannot hold h264"),
+        ({"codec": "vp9", "name": "out.mov"}, "MOV cannot hold vp9"),
         ({"codec": "ffv1", "crf": 3}, "takes no crf"),
         ({"crf": 52}, "from 0 to 51"),
         ({"size": (0, 10)}, "above 0"),

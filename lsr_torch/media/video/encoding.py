@@ -1,6 +1,5 @@
 """Choosing an encoder, its options and a layout that it takes."""
 
-import io
 import logging
 import os
 from dataclasses import dataclass, field, replace
@@ -18,6 +17,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Codec:
     encoder: str
+    containers: str  # Listed, because FFmpeg's MOV muxer claims codecs that it then refuses.
     options: dict[str, str] = field(default_factory=dict)
     default_crf: int | None = None
     crf_range: tuple[int, int] = (0, 51)
@@ -27,12 +27,14 @@ class Codec:
 
 # The presets are quick ones, since the slow ones cost many times what the model does.
 CODECS = {
-    "h264": Codec("libx264", {"preset": "veryfast"}, 18, needs_whole_chroma=True),
-    "hevc": Codec("libx265", {"preset": "veryfast", "x265-params": "log-level=none"}, 20, needs_whole_chroma=True),
-    "vp9": Codec("libvpx-vp9", {"deadline": "good", "cpu-used": "5", "row-mt": "1"}, 24, (0, 63)),
-    "av1": Codec("libsvtav1", {"preset": "10"}, 26, (1, 63)),
-    "prores": Codec("prores_ks"),
-    "ffv1": Codec("ffv1", {"level": "3", "g": "1"}, keeps_grey=True),
+    "h264": Codec("libx264", "MP4 MOV MKV", {"preset": "veryfast"}, 18, needs_whole_chroma=True),
+    "hevc": Codec(
+        "libx265", "MP4 MOV MKV", {"preset": "veryfast", "x265-params": "log-level=none"}, 20, needs_whole_chroma=True
+    ),
+    "vp9": Codec("libvpx-vp9", "MP4 MKV WebM", {"deadline": "good", "cpu-used": "5", "row-mt": "1"}, 24, (0, 63)),
+    "av1": Codec("libsvtav1", "MP4 MKV WebM", {"preset": "10"}, 26, (1, 63)),
+    "prores": Codec("prores_ks", "MOV MKV"),
+    "ffv1": Codec("ffv1", "MP4 MKV", {"level": "3", "g": "1"}, keeps_grey=True),
 }
 _ALIASES = {"h265": "hevc"} | {codec.encoder: name for name, codec in CODECS.items()}
 
@@ -51,17 +53,12 @@ def _container(target: Path) -> Container:
     return CONTAINERS[target.suffix.lower()]
 
 
-def _holds(container: Container, encoder: str) -> bool:
-    with av.open(io.BytesIO(), "w", format=container.muxer) as trial:
-        return encoder in trial.supported_codecs
-
-
 def _codec(name: str, container: Container, target: Path) -> Codec:
     if (codec := CODECS.get(_ALIASES.get(name.lower(), name.lower()))) is None:
         raise UsageError(f"unknown codec {name!r}: use one of {', '.join(CODECS)}")
     if codec.encoder not in av.codecs_available:
         raise UsageError(f"this build of PyAV has no {codec.encoder} encoder: choose another codec")
-    if not _holds(container, codec.encoder):
+    if container.name not in codec.containers.split():
         raise UsageError(f"{target}: {container.name} cannot hold {name}; write an .mkv, or choose another codec")
     return codec
 

@@ -51,7 +51,7 @@ class Reader:
                 is_video = packet is not None and packet.stream is self.stream
                 pictures = self.stream.decode(packet) if is_video else []
             except av.FFmpegError as error:
-                raise self._damaged(error.strerror) from error
+                raise self._damaged(str(error.strerror)) from error
         # FFmpeg only logs that it skipped a broken stretch of Matroska, or a slice that fails its checksum.
         # Decoders log other errors on sound clips too, so those do not count.
         for _, component, message in errors:

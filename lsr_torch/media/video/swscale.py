@@ -17,7 +17,7 @@ _PEAK = np.float32(65535)
 def to_rgb(frame: Frame, clip: Clip) -> np.ndarray:
     """Convert by the clip's matrix and range to float32 (3, H, W) in [0, 1]. The scaler ignores siting: give 4:4:4."""
     levels = to_picture(frame, clip).to_ndarray(format="rgb48le", src_color_range=clip.colour.color_range)
-    return np.ascontiguousarray(levels.transpose(2, 0, 1)) / _PEAK
+    return np.ascontiguousarray(levels.transpose(2, 0, 1), np.float32) / _PEAK
 
 
 def run_lanczos(path: Path, size: Size) -> None:

@@ -31,6 +31,7 @@ class Writer:
     def __init__(self, output: OutputContainer, clip: Clip, encoding: Encoding) -> None:
         self._output, self._clip, self._container = output, clip, encoding.container
         self._passengers: dict[int, Passenger] = {}
+        self._source: Path | None = None
         self._durations: dict[int | None, int] = {}
         height, width = clip.size
         stream = output.add_stream(
@@ -50,6 +51,7 @@ class Writer:
 
     def take_over(self, reader: Reader, target: Path) -> None:
         """Give the output the tags, the chapters and the other streams of a source."""
+        self._source = reader.path
         chapters = reader.container.chapters()
         self._output.set_chapters(chapters)
         self._output.metadata.update(_fresh(reader.container.metadata))
@@ -67,7 +69,11 @@ class Writer:
             self._durations[item.pts] = item.duration
             self._mux_video(self.stream.encode(to_picture(item, self._clip)))
         elif passenger := self._passengers.get(item.stream.index):
-            self._output.mux(passenger.carry(item))
+            try:
+                packets = passenger.carry(item)
+            except av.InvalidDataError as error:
+                raise MediaError(f"{self._source}: {item.stream.type} stream {item.stream.index} is damaged") from error
+            self._output.mux(packets)
 
     def finish(self) -> None:
         self._mux_video(self.stream.encode(None))

@@ -18,6 +18,7 @@ DRIFT_WEIGHT = 3.0  # Noise averages out over a window, so a mean change counts 
 PIXEL_WEIGHT = 0.2  # One pixel's change counts too, or a moving speck would hide in its window.
 
 BLOCK = 8  # the side of the blocks on which noise is measured
+ENOUGH_BLOCKS = 1000
 QUIET_SHARE = 0.3  # The noise is the change that this share of blocks stay within.
 LEAST_NOISE = (0.1 / WHITE) ** 2  # Black bars and clipped highlights have less, and do not count.
 LEAST_NOISY_SHARE = 1 / 3  # If fewer blocks change, the clip is clean and what changes is motion.
@@ -43,10 +44,12 @@ def _window_means(values: np.ndarray) -> np.ndarray:
 
 
 def _blocks(plane: np.ndarray) -> np.ndarray:
-    """Cut a plane into (BLOCK, BLOCK, count)."""
+    """Take blocks evenly from a plane, as (BLOCK, BLOCK, count)."""
     rows, columns = plane.shape[0] // BLOCK, plane.shape[1] // BLOCK
     grid = plane[: rows * BLOCK, : columns * BLOCK].reshape(rows, BLOCK, columns, BLOCK)
-    return grid.transpose(1, 3, 0, 2).reshape(BLOCK, BLOCK, rows * columns)
+    step = max(round((rows * columns / ENOUGH_BLOCKS) ** 0.5), 1)
+    taken = grid[::step, :, ::step].transpose(1, 3, 0, 2)
+    return taken.reshape(BLOCK, BLOCK, taken.shape[2] * taken.shape[3])
 
 
 def _ramp(value: Any, none: float, full: float) -> Any:
@@ -54,7 +57,7 @@ def _ramp(value: Any, none: float, full: float) -> Any:
 
 
 def _noise_and_steadiness(luma: np.ndarray, change: np.ndarray) -> tuple[float, float]:
-    """Return the mean square that noise gives to `change`, and how sure it is, from 0 to 1, that the camera is still."""
+    """Return the mean square that noise gives to `change`, and the confidence from 0 to 1 that the camera is still."""
     blocks = _blocks(change)
     power = np.square(blocks).mean((0, 1))
     changing = np.flatnonzero(power > LEAST_NOISE)
