@@ -7,8 +7,10 @@ import copy
 import os
 import pickle
 
+import numpy as np
 import pytest
 import torch
+from triton.runtime.interpreter import GridExecutor, InterpreterBuilder
 
 import lsr_torch
 from lsr_torch.kernels import self_check
@@ -23,6 +25,31 @@ KERNELS = uses_kernels("triton", DEVICE)
 
 # Falling back would make every comparison pass.
 pytestmark = pytest.mark.filterwarnings("error:.*Triton kernels:RuntimeWarning")
+
+
+@pytest.fixture(autouse=True)
+def within_bounds(monkeypatch):
+    """Fail on an access outside a kernel's tensors. The interpreter would let it pass, but a GPU might not recover."""
+    spans, call = [], GridExecutor.__call__
+
+    def launch_kernel(self, *given, **named):
+        tensors = [value for value in (*given, *named.values()) if isinstance(value, torch.Tensor)]
+        spans[:] = [(tensor.data_ptr(), tensor.data_ptr() + tensor.nbytes) for tensor in tensors]
+        call(self, *given, **named)
+
+    def guarded(access, mask_position):
+        def run(self, pointers, *rest, **named):
+            used = pointers.data[np.broadcast_to(rest[mask_position].data, pointers.data.shape).astype(bool)]
+            if used.size:
+                lowest, highest = used.min(), used.max()
+                assert any(start <= lowest and highest < end for start, end in spans)
+            return access(self, pointers, *rest, **named)
+
+        return run
+
+    monkeypatch.setattr(GridExecutor, "__call__", launch_kernel)
+    for name, mask_position in (("create_masked_load", 0), ("create_masked_store", 1)):
+        monkeypatch.setattr(InterpreterBuilder, name, guarded(getattr(InterpreterBuilder, name), mask_position))
 
 
 @pytest.fixture

@@ -9,35 +9,28 @@ from lsr_torch.errors import UsageError
 from lsr_torch.kernels import choice
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda")
-SETTINGS = (torch.backends.cudnn.conv, torch.backends.cuda.matmul)
 
 
-def precisions():
-    return {setting.fp32_precision for setting in SETTINGS}
-
-
-@pytest.fixture
-def tf32(monkeypatch):
-    for setting in SETTINGS:
-        monkeypatch.setattr(setting, "fp32_precision", "tf32")
+def precisions(settings):
+    return {setting.fp32_precision for setting in settings}
 
 
 def test_tf32_is_off_inside_the_guard_and_comes_back_after_an_error(tf32):
     with pytest.raises(ZeroDivisionError), full_precision(CUDA):
-        assert precisions() == {"ieee"}
+        assert precisions(tf32) == {"ieee"}
         raise ZeroDivisionError
-    assert precisions() == {"tf32"}
+    assert precisions(tf32) == {"tf32"}
 
 
 def test_a_worker_neither_waits_for_the_guard_nor_ends_it(tf32):
     def work():
         with full_precision(CUDA):
-            return precisions()
+            return precisions(tf32)
 
     with ThreadPoolExecutor(1) as pool, full_precision(CUDA):
         assert pool.submit(work).result(timeout=60) == {"ieee"}
-        assert precisions() == {"ieee"}
-    assert precisions() == {"tf32"}
+        assert precisions(tf32) == {"ieee"}
+    assert precisions(tf32) == {"tf32"}
 
 
 @pytest.mark.parametrize("installed", [True, False])

@@ -68,7 +68,7 @@ def blend(
 ) -> None:
     """Add the (SIDE * SIDE, cells) `windows` to the padded `before`. Each pixel collects those that cover it."""
     at, exists, y, x = _block(height * SCALE, width * SCALE, margin, BLOCK)
-    count = ((height + 2) * (width + 2)).to(tl.int64)
+    count = tl.cast((height + 2) * (width + 2), tl.int64)
     down, across = y + (SIDE + SCALE) // 2, x + (SIDE + SCALE) // 2
     total = tl.zeros([BLOCK], tl.float32)
     for up in tl.static_range((SIDE + SCALE - 1) // SCALE):

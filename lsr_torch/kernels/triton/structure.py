@@ -96,10 +96,10 @@ def describe(
     contrast = tl.sqrt_rn(floored)
     turn, mirror = tl.where(transposed, -1.0, 1.0), tl.where(mirrored, -1.0, 1.0)
     fine = _direction(turn * fine_axial, mirror * fine_diagonal, fine_energy)
-    terms = (contrast, sign * (level - 0.5), tl.abs(peak) / contrast, tl.abs(slope) / contrast)
-    terms += (fine_energy / floored, wide_energy / floored, fine[0], fine[1])
-    terms += _direction(turn * axial, mirror * diagonal, energy)
-    terms += _direction(turn * wide_axial, mirror * wide_diagonal, wide_energy)
+    middle = _direction(turn * axial, mirror * diagonal, energy)
+    wide = _direction(turn * wide_axial, mirror * wide_diagonal, wide_energy)
+    local = contrast, sign * (level - 0.5), tl.abs(peak) / contrast, tl.abs(slope) / contrast
+    terms = local + (fine_energy / floored, wide_energy / floored, fine[0], fine[1]) + middle + wide  # noqa: RUF005
     for term in tl.static_range(TERMS):
         code = quantise(terms[term], tl.load(centre + term), tl.load(spread + term))
         tl.store(codes + term * BLOCK + tl.arange(0, BLOCK), code)
