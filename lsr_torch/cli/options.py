@@ -1,9 +1,30 @@
 """Options that several commands share."""
 
+import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
+
+_OVERRIDE = re.compile(r"[\w.-]+=")
+
+
+class ListOptions(click.Command):
+    """Lets `--data a b` stand for `--data a --data b`, which is all that click knows, for each repeatable option."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        lists = [name for param in self.params if param.multiple for name in param.opts]
+        spelt_out: list[str] = []
+        option = None
+        for argument in args:
+            if argument.startswith("-") or (_OVERRIDE.match(argument) and not Path(argument).exists()):
+                name = argument.partition("=")[0]
+                option = name if name in lists else None
+            elif option and spelt_out[-1] != option:
+                spelt_out.append(option)
+            spelt_out.append(argument)
+        return super().parse_args(ctx, spelt_out)
 
 
 def _set_threads(ctx: click.Context, param: click.Parameter, threads: int | None) -> None:

@@ -1,33 +1,14 @@
 """`lsr reproduce`: experiments whose figures the docs quote."""
 
-import re
 from pathlib import Path
 
 import click
 
-from lsr_torch.cli.options import compute_options
+from lsr_torch.cli.options import ListOptions, compute_options
 from lsr_torch.models.shipped import VIDEO_MODEL
 
 _FOLDER = click.Path(readable=False, path_type=Path)
-_OVERRIDE = re.compile(r"[\w.-]+=")
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-
-
-class ListOptions(click.Command):
-    """Lets `--data a b` stand for `--data a --data b`, which is all that click knows, for each repeatable option."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        lists = [name for param in self.params if param.multiple for name in param.opts]
-        spelt_out: list[str] = []
-        option = None
-        for argument in args:
-            if argument.startswith("-") or (_OVERRIDE.match(argument) and not Path(argument).exists()):
-                name = argument.partition("=")[0]
-                option = name if name in lists else None
-            elif option and spelt_out[-1] != option:
-                spelt_out.append(option)
-            spelt_out.append(argument)
-        return super().parse_args(ctx, spelt_out)
 
 
 @click.group("reproduce")

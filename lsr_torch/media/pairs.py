@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lsr_torch.errors import MediaError
 from lsr_torch.media.levels import full_scale, working_levels
-from lsr_torch.media.tensors import _first_frame
+from lsr_torch.media.tensors import first_frame
 
 _HR_TAG = re.compile(r"[-_. ](hr|gt)$")
 _TAG_START = re.compile(r"[-_. ]|x\d|$")
@@ -74,10 +74,10 @@ def read_counterpart(path: Path, hr_path: Path) -> Tensor:
     A deep file's range comes from its own data, which shrinking narrows and enlarging widens, so two files of one
     picture would otherwise be scaled differently.
     """
-    frame = _first_frame(path)
+    frame = first_frame(path)
     levels = working_levels(frame.colour, frame)
     if frame.pixels.dtype != np.uint8:
-        hr = _first_frame(hr_path)
+        hr = first_frame(hr_path)
         if hr.pixels.dtype == np.uint8:
             levels = full_scale(frame.pixels.dtype, frame.white)
         elif hr.pixels.dtype == frame.pixels.dtype:

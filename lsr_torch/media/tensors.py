@@ -18,7 +18,7 @@ from lsr_torch.media.reading import MAX_PIXELS, check_pixel_count, open_image
 from lsr_torch.media.writing import check_size, write_picture
 
 
-def _first_frame(path: Path) -> Frame:
+def first_frame(path: Path) -> Frame:
     with open_image(path) as contents:
         check_pixel_count(path, contents.sizes[:1], MAX_PIXELS)
         frame = next(contents.frames)
@@ -36,12 +36,12 @@ def read_image(path: str | os.PathLike[str]) -> Tensor:
 
     Samples of more than 8 bits are scaled by the range that they use, as they are for enlarging.
     """
-    return _to_tensor(_first_frame(Path(path)))
+    return _to_tensor(first_frame(Path(path)))
 
 
 def read_luma(path: str | os.PathLike[str]) -> Tensor:
     """Return float32 (1, H, W): a grey file as it is, and colour as limited-range Y, rounded if it has 8 bits."""
-    frame = _first_frame(Path(path))
+    frame = first_frame(Path(path))
     luma = to_luma(_to_tensor(frame))
     return round_to_8_bits(luma) if frame.space is Space.RGB and frame.pixels.dtype == np.uint8 else luma
 

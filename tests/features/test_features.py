@@ -71,7 +71,7 @@ def test_hog_of_a_ramp(across, down, direction):
 
 def test_box_variance(luma):
     expected = (luma * 255)[0, 0, 3:18, 5:20].var(correction=0)
-    assert box_variance(luma * 255, 15)[0, 0, 3, 5] == pytest.approx(expected, abs=0.02)
+    assert abs(box_variance(luma * 255, 15)[0, 0, 3, 5] - expected) < 0.02
 
 
 def test_codes_rise_and_leave_255_free():

@@ -48,7 +48,12 @@ def _merge_band(
                         for tap in range(x * TAPS, (x + 1) * TAPS):
                             total += get(chroma, start + get(columns, tap)) * get(column_weights, tap)
                         put(ring, to + x, total)
-            a, b, c, d = ring[rows[y, 0] % TAPS], ring[rows[y, 1] % TAPS], ring[rows[y, 2] % TAPS], ring[rows[y, 3] % TAPS]
+            a, b, c, d = (
+                ring[rows[y, 0] % TAPS],
+                ring[rows[y, 1] % TAPS],
+                ring[rows[y, 2] % TAPS],
+                ring[rows[y, 3] % TAPS],
+            )
             wa, wb, wc, wd = row_weights[y, 0], row_weights[y, 1], row_weights[y, 2], row_weights[y, 3]
             for x in range(width):
                 value = get(a, x) * wa + get(b, x) * wb + get(c, x) * wc + get(d, x) * wd

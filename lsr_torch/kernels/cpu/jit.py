@@ -1,7 +1,9 @@
 """How kernels are compiled and cached."""
 
+import hashlib
 import logging
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -13,8 +15,20 @@ log = logging.getLogger(__name__)
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
+def _sources_digest() -> str:
+    """A digest of the kernels, and of the modules whose constants are compiled into them."""
+    package = Path(__file__).parents[2]
+    files = [path for folder in ("kernels/cpu", "features", "imaging") for path in (package / folder).glob("*.py")]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()[:8]
+
+
+_SOURCES_DIGEST = _sources_digest()
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point. Numba caches it beside the source or, if that is read-only, in the user's cache."""
+    # Numba notices a change only in the function's own file, and names its cache after the function.
+    function.__qualname__ += f"_{_SOURCES_DIGEST}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Neither place can be written.

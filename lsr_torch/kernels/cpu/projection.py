@@ -55,7 +55,9 @@ def project(images: Any, offsets: Any, corners: Array, members: Array, counts: A
                 sums = (zero, zero, zero, zero, zero)
                 sums = _add_window(images[0], _pick(corners, 0, cells), offsets[0], pose, basis, start, sums)
                 row = offsets[0].shape[1] * size + start
-                sums = _add_window(images[1], _pick(corners, corners.shape[1], cells), offsets[1], pose, basis, row, sums)
+                sums = _add_window(
+                    images[1], _pick(corners, corners.shape[1], cells), offsets[1], pose, basis, row, sums
+                )
                 put(out, cells[0] * size + start, sums[0])
                 put(out, cells[1] * size + start, sums[1])
                 put(out, cells[2] * size + start, sums[2])

@@ -1,0 +1,20 @@
+# `best` at scale 3. A cell has more pixels here than in best.yaml, so windows and leaves are larger.
+# Shipped as trained on T91, General100 and DIV2K-crops.
+family: cascade
+scale: 3
+seed: 0
+sizes: [1, 0.7, 0.5]
+pilot_samples: 4e5
+stages: 5
+trees: 8
+depth: 9
+context: 3
+overlap: 2
+coefficients: 32
+components: 16
+flat: 3
+samples: 8e6
+partition_samples: 1e6
+shrinkage: 0.35
+ridge: 3e4
+feature_share: 0.3

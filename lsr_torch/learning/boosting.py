@@ -1,0 +1,109 @@
+"""XGBoost on uint8 codes, with the tensors staying on their device."""
+
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+import xgboost
+from torch import Tensor
+
+from lsr_torch.errors import UsageError
+from lsr_torch.trees.forest import Forest
+from lsr_torch.trees.from_xgboost import forest_from_xgboost
+
+Batch = tuple[Tensor, Tensor]
+
+# Bin edges are taken from about this many rows. Sketching every row would take longer than a hundred trees.
+_SKETCH_ROWS = 50_000
+_PARTITION_BINS = 16
+# Linear leaves need many samples each, so none may hold less than this share of the average.
+_SMALLEST_LEAF = 0.3
+
+
+def as_array(tensor: Tensor) -> Any:
+    """Hand a tensor to XGBoost without a copy."""
+    tensor = tensor.detach().contiguous()
+    if not tensor.is_cuda:
+        return tensor.numpy()
+    import cupy
+
+    torch.cuda.synchronize(tensor.device)
+    return cupy.from_dlpack(tensor)
+
+
+class _Batches(xgboost.DataIter):
+    def __init__(self, loaders: Sequence[Callable[[], Batch]], cache: Path | None) -> None:
+        self._loaders = loaders
+        self.reset()
+        super().__init__(cache_prefix=str(cache / "pages") if cache else None, on_host=False)
+
+    def reset(self) -> None:
+        self._waiting = iter(self._loaders)
+
+    def next(self, input_data: Callable[..., None]) -> bool:
+        for load in self._waiting:
+            codes, target = load()
+            if len(codes):
+                input_data(data=as_array(codes), label=as_array(target))
+                return True
+        return False
+
+
+def binned_matrix(
+    loaders: Sequence[Callable[[], Batch]], bins: int, threads: int, cache: Path | None = None
+) -> xgboost.DMatrix:
+    """Bin batches of (codes, target), one in memory at a time. With a `cache` folder the result stays on disk."""
+    step = max(sum(len(load()[0]) for load in loaders) // _SKETCH_ROWS, 1)
+    sketch = torch.cat([load()[0][::step].clone() for load in loaders])
+    edges = xgboost.QuantileDMatrix(as_array(sketch), max_bin=bins, nthread=threads)
+    kind = xgboost.ExtMemQuantileDMatrix if cache else xgboost.QuantileDMatrix
+    return kind(_Batches(loaders, cache), max_bin=bins, ref=edges, nthread=threads)
+
+
+class _Tick(xgboost.callback.TrainingCallback):
+    def __init__(self, tick: Callable[[], None]) -> None:
+        super().__init__()
+        self._tick = tick
+
+    def after_iteration(self, model: Any, epoch: int, evals_log: Any) -> bool:
+        self._tick()
+        return False
+
+
+def boost(
+    matrix: xgboost.DMatrix, parameters: dict[str, Any], trees: int, device: torch.device, tick: Callable[[], None]
+) -> xgboost.Booster:
+    """Train `trees` trees on `device`, calling `tick` after each."""
+    parameters = parameters | {"device": str(device)}
+    if device.type == "cuda":
+        # With no usable GPU, XGBoost would only warn and train on the CPU.
+        probe = xgboost.train(parameters, matrix, 1)
+        if not json.loads(probe.save_config())["learner"]["generic_param"]["device"].startswith("cuda"):
+            raise UsageError(f"XGBoost cannot use {device}: install a build with CUDA, or train with --device cpu")
+    return xgboost.train(parameters, matrix, trees, callbacks=[_Tick(tick)])
+
+
+class PartitionGrower:
+    """Grows single trees on fixed codes, each with splits that serve all the columns of a target at once."""
+
+    def __init__(self, codes: Tensor, depth: int, threads: int) -> None:
+        self.depth, self.device, self.threads = depth, codes.device, threads
+        self.matrix = binned_matrix([lambda: (codes, codes[:, 0].float())], _PARTITION_BINS, threads)
+
+    def grow(self, target: Tensor, seed: int, feature_share: float = 1.0) -> Forest:
+        """Each node chooses among a random `feature_share` of the features."""
+        self.matrix.set_info(label=as_array(target))
+        parameters = {
+            "multi_strategy": "multi_output_tree",
+            "max_depth": self.depth,
+            "max_bin": _PARTITION_BINS,
+            "min_child_weight": len(target) / 2**self.depth * _SMALLEST_LEAF,
+            "colsample_bynode": feature_share,
+            "base_score": 0.0,
+            "seed": seed,
+            "nthread": self.threads,
+        }
+        booster = boost(self.matrix, parameters, 1, self.device, lambda: None)
+        return forest_from_xgboost(booster, depth=self.depth, coded=True).to(self.device)

@@ -1,0 +1,37 @@
+"""Ridge regression in the leaves of a tree, from sums that add up over batches."""
+
+import torch
+from torch import Tensor
+
+_ROWS_AT_ONCE = 65_536
+
+
+def leaf_sums(inputs: Tensor, targets: Tensor, reached: Tensor, leaves: int) -> Tensor:
+    """Return (leaves, D, D + K): each leaf's X'X beside its X'Y, for (rows, D) inputs and (rows, K) targets."""
+    order = reached.argsort(stable=True)
+    rows = torch.cat([inputs[order].float(), targets[order]], dim=1)
+    counts = torch.bincount(reached, minlength=leaves).tolist()
+    return torch.stack([part[:, : inputs.shape[1]].T @ part for part in rows.split(counts)])
+
+
+def leaf_residuals(inputs: Tensor, targets: Tensor, reached: Tensor, weights: Tensor) -> Tensor:
+    """Return what is left of the targets after each row's leaf, of (leaves, D, K) weights, has predicted them."""
+    batches = zip(inputs.split(_ROWS_AT_ONCE), reached.split(_ROWS_AT_ONCE), strict=True)
+    return targets - torch.cat([(rows.float()[:, None] @ weights[leaf])[:, 0] for rows, leaf in batches])
+
+
+def solve_leaves(sums: Tensor, penalty: Tensor) -> Tensor:
+    """Return (leaves, D, K) weights for a complete tree's `leaf_sums`.
+
+    Each node is pulled toward its parent by the (D, D) `penalty`, and the root toward zero. A leaf with few samples
+    then falls back on a coarser filter rather than on none.
+    """
+    size = sums.shape[1]
+    levels = [sums.double()]
+    while len(levels[-1]) > 1:
+        levels.append(levels[-1].unflatten(0, (-1, 2)).sum(1))
+    weights = torch.zeros_like(levels[-1][..., size:])
+    for level in reversed(levels):
+        prior = weights.repeat_interleave(len(level) // len(weights), dim=0)
+        weights = torch.linalg.solve(level[..., :size] + penalty, level[..., size:] + penalty @ prior)
+    return weights

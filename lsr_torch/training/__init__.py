@@ -1,0 +1,1 @@
+"""Configs, sampling, and one recipe a model family."""

@@ -1,0 +1,124 @@
+"""`train`: from a config and folders of images to a model."""
+
+import logging
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from lsr_torch.devices import full_precision, resolve_device
+from lsr_torch.errors import UsageError
+from lsr_torch.extras import require_extra
+from lsr_torch.models.layer import LSR, Card
+from lsr_torch.training.cascade_recipe import train_cascade
+from lsr_torch.training.config import PaperConfig
+from lsr_torch.training.config_files import ConfigSource, load_config
+from lsr_torch.training.corpus import Paths, survey, training_files
+from lsr_torch.training.job import Job
+from lsr_torch.training.journal import Journal
+from lsr_torch.training.memory import plan_memory
+from lsr_torch.training.paper_recipe import train_paper
+from lsr_torch.training.validation import validation_scorer
+from lsr_torch.training.workers import Workers
+
+log = logging.getLogger(__name__)
+
+Folders = Paths | str | os.PathLike[str]
+_BAR = "{desc:<16} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+
+
+def train(
+    config: ConfigSource,
+    data: Folders,
+    *,
+    overrides: Iterable[str] = (),
+    lr_data: Folders = (),
+    val: Folders = (),
+    device: str | torch.device = "auto",
+    run_dir: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> LSR:
+    """Train a model on the HR images in `data`. It is returned on the CPU, as `load` returns one.
+
+    `config` is a shipped config's name, a YAML file, a mapping or a config object. `lr_data` holds the user's own LR
+    images, named after the HR ones. `val` is scored as training goes. With a `run_dir` each finished step is
+    saved there, and `resume` goes on from them. `workers` starts a local Dask cluster; `scheduler` joins one.
+    """
+    config, target = load_config(config, overrides), resolve_device(device)
+    data, lr_data, val = (
+        [paths] if isinstance(paths, str | os.PathLike) else list(paths) for paths in (data, lr_data, val)
+    )
+    folder = Path(run_dir) if run_dir else None
+    if not data:
+        raise UsageError("training needs at least one folder of images")
+    if resume and not folder:
+        raise UsageError("resume needs the run_dir of the run to go on from")
+    if target.type == "cuda":
+        require_extra("cuda", "Training on a GPU (device cpu does without)")
+    scorer = validation_scorer(val, config, target) if val else None
+    files = training_files(data, lr_data, config.scale)
+
+    with _scratch(folder) as scratch, _workers(target, workers, scheduler, scratch) as pool, _one_thread():
+        sources = survey(files, config.scale, pool)
+        log.info("Training on %d images, on %s.", len(sources), target)
+        plan_memory(config, sources, pool, scratch)
+        journal = Journal(folder, config, sources, resume)
+        with _bar(progress) as bar, torch.no_grad(), full_precision(target):
+            job = Job(sources, pool, journal, bar, scorer)
+            network = train_paper(job, config) if isinstance(config, PaperConfig) else train_cascade(job, config)
+    journal.plot()
+
+    model = LSR.from_state_dict({f"network.{key}": value.cpu() for key, value in network.state_dict().items()})
+    model.card = Card(config.model_dump(mode="json"), [Path(path).resolve().name for path in data], len(sources))
+    return model
+
+
+def _bar(shown: bool) -> tqdm:
+    # In a log file every redraw is a line.
+    interval = 0.2 if sys.stderr.isatty() else 15
+    return tqdm(total=1.0, bar_format=_BAR, smoothing=0, miniters=0, mininterval=interval, disable=not shown)
+
+
+def _workers(
+    device: torch.device, workers: int | None, scheduler: str | None, scratch: Path
+) -> AbstractContextManager[Workers]:
+    if workers is None and scheduler is None:
+        return nullcontext(Workers(device))
+    if workers is not None and (scheduler is not None or workers < 1):
+        raise UsageError("give either a number of workers, from 1 up, or a scheduler's address")
+    require_extra("dask", "Training on a cluster")
+    from lsr_torch.training.cluster import dask_workers
+
+    return dask_workers(device, workers, scheduler, scratch)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Threads take a shard each. That beats sharing every small operation, and rounds alike however many there are."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def _scratch(folder: Path | None) -> Iterator[Path]:
+    """A folder for samples that do not fit in memory. In a run's folder it replaces any that a kill left behind."""
+    scratch = folder / "scratch" if folder else Path(tempfile.mkdtemp(prefix="lsr-"))
+    shutil.rmtree(scratch, ignore_errors=True)
+    scratch.mkdir(parents=True)
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)

@@ -1,0 +1,89 @@
+"""Where the work on shards runs. Recipes speak only to this interface, so one recipe serves one machine and many."""
+
+import operator
+import uuid
+import weakref
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any
+
+import torch
+import xgboost
+
+from lsr_torch.learning.boosting import Batch, binned_matrix, boost
+
+
+class _Spilled:
+    """Tensors that wait on disk, and are deleted with this handle."""
+
+    def __init__(self, value: Any, folder: Path) -> None:
+        self.path = folder / f"{uuid.uuid4().hex}.pt"
+        weakref.finalize(self, self.path.unlink, missing_ok=True)
+        with self.path.open("wb") as file:
+            torch.save(value, file)
+
+
+def _call(function: Callable[..., Any], *handles: Any, **common: Any) -> Any:
+    values = (torch.load(h.path, mmap=True, weights_only=True) if isinstance(h, _Spilled) else h for h in handles)
+    return function(*values, **common)
+
+
+class Workers:
+    """This process's threads, each with a shard at a time.
+
+    Each method calls `function(*row, **common)` for every row of `columns`, whose items are plain values or the
+    handles that `keep` returned. Once `spill` names a folder, what is kept waits there instead of in memory.
+    """
+
+    spills_by_itself = False
+    holds_samples = True  # In this machine's memory.
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self.spill: Path | None = None
+        self.cores = torch.get_num_threads()
+        self.threads = self.cores if device.type == "cpu" else 1
+        self.processes = 1
+
+    def collect(self, function: Callable[..., Any], *columns: Sequence[Any], **common: Any) -> Iterator[Any]:
+        """Yield the results in order."""
+        pool = ThreadPoolExecutor(self.threads, initializer=torch.set_num_threads, initargs=(1,))
+        waiting: deque[Future[Any]] = deque()
+        try:
+            for row in zip(*columns, strict=True):
+                waiting.append(pool.submit(_call, function, *row, **common))
+                if len(waiting) > 2 * self.threads:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def total(self, function: Callable[..., Any], *columns: Sequence[Any], **common: Any) -> Any:
+        """Add the results up, always in the same order."""
+        return reduce(operator.add, self.collect(function, *columns, **common))
+
+    def keep(self, function: Callable[..., Any], *columns: Sequence[Any], **common: Any) -> list[Any]:
+        """Leave the results, which are tensors or dicts of them, where they are made, and return handles."""
+
+        def kept(*row: Any) -> Any:
+            value = function(*row, **common)
+            return _Spilled(value, self.spill) if self.spill else value
+
+        return list(self.collect(kept, *columns))
+
+    def boost(
+        self,
+        batch: Callable[[Any], Batch],
+        shards: Sequence[Any],
+        parameters: dict[str, Any],
+        trees: int,
+        tick: Callable[[], None],
+    ) -> xgboost.Booster:
+        """Train one regressor on the (codes, target) that `batch` takes from each shard."""
+        loaders = [partial(_call, batch, shard) for shard in shards]
+        matrix = binned_matrix(loaders, parameters["max_bin"], self.cores, self.spill)
+        return boost(matrix, parameters | {"nthread": self.cores}, trees, self.device, tick)

@@ -1,0 +1,188 @@
+import os
+import platform
+import re
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import llvmlite.binding as llvm
+import numba
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import lsr_torch
+from lsr_torch.imaging.colour import round_to_8_bits
+from lsr_torch.imaging.resize import crop_to_multiple, shrink
+from lsr_torch.media import read_luma
+from lsr_torch.metrics import PSNR
+from lsr_torch.models.shipped import SHIPPED
+
+EVERY_SHIPPED = [(name, scale) for name, scales in SHIPPED.items() for scale in scales]
+
+
+def randomised(family, **sizes):
+    model, seeded = lsr_torch.LSR(family, **sizes), {"generator": torch.Generator().manual_seed(0)}
+    for name, tensor in model.state_dict().items():
+        match name.rpartition(".")[2]:
+            case "features":
+                tensor.random_(20, **seeded)
+            case "thresholds":
+                tensor.random_(100, 160, **seeded)
+            case "leaves" | "decoder":
+                tensor.random_(-9, 10, **seeded)
+            case "basis":
+                tensor.normal_(0, 0.1, **seeded).sub_(tensor.mean(0))
+            case "steps":
+                tensor.fill_(1e-4)
+            case "centroids":
+                tensor.uniform_(0, 0.3, **seeded)
+            case "selected":
+                tensor.random_(378, **seeded)
+            case "weight" if "bank" not in name:
+                tensor.uniform_(**seeded).div_(tensor.sum((1, 2, 3), keepdim=True))
+    model.network.prepare()
+    return model
+
+
+def assert_matches_reference(model, lr, share=0.01):
+    """A value within rounding of a threshold may take the other branch, so a few pixels may differ."""
+    model.backend = "numba"
+    fast = model(lr)
+    model.backend = "torch"
+    assert ((fast - model(lr)).abs() > 1e-4).float().mean() <= share
+
+
+@given(
+    scale=st.integers(2, 5),
+    context=st.integers(0, 6),
+    overlap=st.integers(0, 2),
+    coefficients=st.sampled_from([16, 32, 48]),
+    components=st.sampled_from([8, 16, 24, 32]),
+    depth=st.integers(1, 7),
+    flat=st.sampled_from([0.0, 4.0]),
+    size=st.tuples(st.integers(1, 70), st.integers(1, 70)),
+)
+def test_cascade_of_any_size(photo, size, **sizes):
+    model = randomised("cascade", stages=2, trees=3, **sizes)
+    assert_matches_reference(model, photo[..., 100 : 100 + size[0], 200 : 200 + size[1]])
+
+
+@given(
+    scale=st.integers(2, 4),
+    hog_cell=st.integers(2, 7),
+    clusters=st.sampled_from([1, 5]),
+    trees=st.integers(1, 9),
+    depth=st.integers(1, 8),
+    fusion=st.sampled_from([1, 2, 4]),
+    size=st.tuples(st.integers(1, 40), st.integers(1, 40)),
+)
+def test_paper_model_of_any_size(photo, size, scale, hog_cell, **branch):
+    branch |= {"types": [5], "features": 20}
+    model = randomised("paper", scale=scale, variance_threshold=180, hog_cell=hog_cell, easy=branch, hard=branch)
+    assert_matches_reference(model, photo[:, :1, 100 : 100 + size[0], 200 : 200 + size[1]])
+
+
+@pytest.mark.parametrize(("name", "scale"), EVERY_SHIPPED)
+def test_shipped_kernels_score_as_the_reference(data, name, scale):
+    hr = crop_to_multiple(read_luma(sorted((data / "test/Set5").iterdir())[2])[None, :, :144, :144], scale)
+    lr = round_to_8_bits(shrink(hr, scale))
+    fast, plain = (PSNR(border=scale)(lsr_torch.load(name, scale, backend=b)(lr), hr) for b in ("numba", "torch"))
+    assert abs(fast - plain) < 0.01
+
+
+@pytest.mark.parametrize(("name", "scale"), [("best", 2), ("fast", 3), ("v2", 2)])
+def test_same_bits_for_any_threads_and_tiles(photo, name, scale):
+    lr, before = photo[..., 50:183, 150:301], torch.get_num_threads()
+    expected = lsr_torch.load(name, scale)(lr)
+    try:
+        for threads, tile in ((1, None), (5, None), (3, 37), (1, 64)):
+            torch.set_num_threads(threads)
+            assert torch.equal(lsr_torch.load(name, scale, tile=tile)(lr), expected)
+    finally:
+        torch.set_num_threads(before)
+
+
+def test_several_python_threads(tiny_file, photo):
+    model, crops = lsr_torch.load(tiny_file), photo[..., :100, :].chunk(8, dim=-1)
+    with ThreadPoolExecutor(4) as pool:
+        assert all(map(torch.equal, pool.map(model, crops), map(model, crops)))
+
+
+def test_forked_data_loader_workers(tiny_file, photo):
+    model, crops = lsr_torch.load(tiny_file), photo[..., :70, :140].chunk(2, dim=-1)
+    expected = [model(crop) for crop in crops]
+    loader = torch.utils.data.DataLoader(crops, batch_size=None, collate_fn=model, num_workers=2, timeout=120)
+    assert all(torch.equal(*pair) for pair in zip(loader, expected, strict=True))
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf, -torch.inf, 3e38])
+def test_bad_pixels_stay_in_their_neighbourhood(tiny_file, photo, backend, bad):
+    model, clean = lsr_torch.load(tiny_file, backend=backend), photo[..., 100:150, 200:250]
+    spoilt = clean.clone()
+    spoilt[..., 3, 3] = bad
+    result, far = model(spoilt), (4 + model.reach) * model.scale
+    assert result.isfinite().all()
+    torch.testing.assert_close(result[..., far:, :], model(clean)[..., far:, :])
+
+
+def python(code, **environment):
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_generic_processor_and_a_cache_outside_the_package(tmp_path):
+    """Compiles for the baseline processor, without AVX2, from a copy that cannot hold a cache."""
+    package = tmp_path / "site/lsr_torch"
+    shutil.copytree(Path(lsr_torch.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__", "weights"))
+    (package / "kernels/cpu/__pycache__").touch()  # Blocks the folder even for root.
+    code = f"""
+import pathlib, sys
+sys.path.insert(0, {str(package.parent)!r})
+import torch, lsr_torch
+lr = torch.rand(1, 3, 20, 20, generator=torch.Generator().manual_seed(0))
+for file in pathlib.Path({str(Path(__file__).parents[1] / "fixtures")!r}).glob("format1_*"):
+    fast, plain = (lsr_torch.load(file, backend=backend)(lr) for backend in ("numba", "torch"))
+    assert ((fast - plain).abs() > 1e-4).float().mean() < 0.01
+assert "xgboost" not in sys.modules
+"""
+    environment = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path), "NUMBA_CACHE_DIR": ""}
+    environment |= {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    assert python(code, **environment).stderr.count("Compiling") == 1
+    assert "Compiling" not in python(code, **environment).stderr
+
+
+def compiled_loops():
+    """The LLVM module and the assembly of each hot loop, compiled for the arguments that it really gets."""
+    from lsr_torch.kernels.cpu import block_trees, linear_leaves
+
+    codes, integers, floats = (torch.zeros(4, 256, dtype=t).numpy() for t in (torch.int8, torch.int32, torch.float32))
+    block_trees._reach.compile(tuple(map(numba.typeof, (codes, 0, integers, codes, 0, 0, codes))))
+    summed = integers.astype("int16")
+    linear_leaves.apply_leaves.compile(tuple(map(numba.typeof, (floats, 0, integers, codes, summed, floats, integers))))
+    return [(loop, loop.signatures[-1]) for loop in (block_trees._reach, linear_leaves.apply_leaves)]
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
+def test_hot_loops_are_vector_code_on_x86():
+    trees, leaves = (loop.inspect_asm(signature) for loop, signature in compiled_loops())
+    assert len(re.findall(r"pcmp\w*b\s", trees)) >= 63
+    assert "paddw" in leaves
+
+
+def test_hot_loops_are_vector_code_on_arm():
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    try:
+        machine = llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine()
+    except RuntimeError:
+        pytest.skip("this LLVM cannot emit ARM code")
+    sources = (loop.inspect_llvm(signature) for loop, signature in compiled_loops())
+    trees, leaves = (machine.emit_assembly(llvm.parse_assembly(re.sub(r"(?m)^target .*", "", s))) for s in sources)
+    assert len(re.findall(r"cm[gl][te]\s+v\d+\.16b", trees)) >= 63
+    assert re.search(r"fmla\s+v\d+\.4s", leaves)

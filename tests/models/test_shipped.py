@@ -1,0 +1,47 @@
+import pytest
+import torch
+
+import lsr_torch
+from lsr_torch.errors import UsageError
+from lsr_torch.imaging.colour import round_to_8_bits, to_luma
+from lsr_torch.imaging.resize import crop_to_multiple, enlarge, shrink
+from lsr_torch.metrics import PSNR
+from lsr_torch.models.shipped import SHIPPED, shipped_path
+
+pytestmark = pytest.mark.parametrize(("name", "scale"), [(n, s) for n, scales in SHIPPED.items() for s in scales])
+
+
+def test_comes_from_its_config_and_fits_its_size(name, scale):
+    config = lsr_torch.load_config(name if scale == 2 else f"{name}_x{scale}")
+    assert lsr_torch.load(name, scale).card.config == config.model_dump(mode="json")
+    assert shipped_path(name, scale).stat().st_size <= {"best": 12e6, "fast": 2e6}.get(name, 6e6)
+
+
+def test_beats_lanczos_on_a_colour_photo(name, scale, photo):
+    hr = crop_to_multiple(photo[..., :256, 128:384], scale)
+    lr = round_to_8_bits(shrink(hr, scale))
+    ours, plain = lsr_torch.load(name, scale)(lr), enlarge(lr, scale, "lanczos")
+    assert PSNR(border=scale)(ours, hr) > PSNR(border=scale)(plain, hr) + (0.3 if name == "photo" else 0.8)
+
+
+def test_rgb_is_the_model_on_luma_with_bicubic_chroma(name, scale, photo):
+    model, lr = lsr_torch.load(name, scale), photo[..., 80:112, 200:232] / 2 + 0.25
+    rgb = model(lr)
+    torch.testing.assert_close(to_luma(rgb), model(to_luma(lr)))
+    torch.testing.assert_close(rgb[:, 0] - rgb[:, 2], enlarge(lr[:, 0] - lr[:, 2], scale))
+
+
+def test_flat_stays_flat_at_any_size(name, scale):
+    model = lsr_torch.load(name, scale)
+    for level, shape in ((0.0, (1, 3, 1, 1)), (1.0, (2, 1, 1, 9)), (0.4, (1, 3, 20, 3)), (1.0, (1, 3, 5, 5))):
+        expected = torch.full((*shape[:2], shape[2] * scale, shape[3] * scale), level)
+        torch.testing.assert_close(model(torch.full(shape, level)), expected)
+
+
+def test_wrong_tensors_are_named(name, scale):
+    model = lsr_torch.load(name, scale)
+    for shape in ((3, 8, 8), (1, 2, 8, 8), (1, 8, 8, 3), (1, 1, 0, 8)):
+        with pytest.raises(UsageError, match=r"\(N, C, H, W\)"):
+            model(torch.zeros(shape))
+    with pytest.raises(UsageError, match="uint8"):
+        model(torch.zeros(1, 1, 8, 8, dtype=torch.uint8))
