@@ -1,6 +1,7 @@
 """The cascade: one linear filter, then stages of trees with linear leaves that each correct the estimate."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -138,10 +139,10 @@ class Cascade(Network):
         return estimate
 
 
-def _reference(lr: Tensor, start: Tensor, tables: list[Tensor], scale: int, flat: float) -> Tensor:
+def reference_for(start: Tensor, tables: list[Tensor], scale: int, flat: float) -> Callable[[Tensor], Tensor]:
     """The operator without its kernels: the cascade that these tables came from."""
     if not tables:
-        return _first_estimate(lr, start, scale)
+        return lambda lr: _first_estimate(lr, start, scale)
     names = "basis quantiser.centre quantiser.spread forest.features forest.thresholds forest.leaves steps decoder"
     state = {"start.weight": start, "settings": torch.tensor([scale, flat], dtype=torch.float64)}
     for index, stage in enumerate(split_stages(tables)):
@@ -149,7 +150,12 @@ def _reference(lr: Tensor, start: Tensor, tables: list[Tensor], scale: int, flat
     arguments = Cascade.arguments_from(state)
     with torch.device("meta"):
         empty = Cascade(**arguments)
-    return in_tiles(partial(functional_call, empty, state), lr, scale, REFERENCE_TILE["cascade"] // scale, empty.reach)
+    tile = REFERENCE_TILE["cascade"] // scale
+    return lambda lr: in_tiles(partial(functional_call, empty, state), lr, scale, tile, empty.reach)
+
+
+def _reference(lr: Tensor, start: Tensor, tables: list[Tensor], scale: int, flat: float) -> Tensor:
+    return reference_for(start, tables, scale, flat)(lr)
 
 
 operators.REFERENCES["cascade"] = _reference

@@ -21,6 +21,7 @@ FORMAT = "lsr-torch"
 FORMAT_VERSION = 1
 
 
+@torch.inference_mode(False)  # Tensors made in inference mode could never pass a gradient.
 def load(
     model: str | os.PathLike[str] = DEFAULT_MODEL,
     scale: int | None = None,

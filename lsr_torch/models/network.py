@@ -71,6 +71,5 @@ class Network(Frozen, ABC):
 
 
 def _after_loading(network: Network, incompatible: Any) -> None:
-    # With keys missing, PyTorch's own message says more.
-    if not incompatible.missing_keys:
-        network.prepare()
+    # Even with keys missing, since they may be those of another module in the same parent.
+    network.prepare()

@@ -18,6 +18,8 @@ def _spans(size: int, most: int) -> list[tuple[int, int]]:
 def in_tiles(enlarge: Callable[[Tensor], Tensor], images: Tensor, scale: int, tile: int, reach: int) -> Tensor:
     """Apply `enlarge` to tiles of at most `tile` LR pixels a side, each with `reach` more pixels around it."""
     count, channels, height, width = images.shape
+    if count == 0:  # A reshape, so that the result stays in the autograd graph.
+        return images.reshape(0, channels, height * scale, width * scale)
     if count == 1 and max(height, width) <= tile:
         return enlarge(images)
     result = images.new_empty(count, channels, height * scale, width * scale)

@@ -1,5 +1,8 @@
 """The tensorised forest."""
 
+from collections.abc import Callable
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -42,6 +45,10 @@ class Forest(Frozen):
         self.register_buffer("thresholds", never)
         self.register_buffer("missing_right", None if coded else torch.zeros(nodes, dtype=torch.bool))
         self.register_buffer("leaves", torch.zeros((groups, trees, 2**depth, *leaf_shape), dtype=leaf_dtype))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Flattened, because `.to(memory_format=torch.channels_last)` fails on the five axes of matrix leaves.
+        return super()._apply(lambda tensor: fn(tensor.flatten()).view(tensor.shape), recurse)
 
     def leaf_indices(self, rows: Tensor, trees: Tensor) -> Tensor:
         """Return the leaf that each row reaches in `trees`, which are (1 or rows, count) and run through groups."""
