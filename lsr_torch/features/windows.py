@@ -24,6 +24,6 @@ def holds_values(tensor: Tensor) -> bool:
 
 def rows_to_compute(needed: Tensor) -> Tensor:
     """Return the indices where a flat mask is set, or all of them where shapes may not depend on values."""
-    if not holds_values(needed):
+    if not holds_values(needed) and not torch.onnx.is_in_onnx_export():
         return torch.arange(needed.shape[0], device=needed.device)
     return needed.nonzero()[:, 0]
