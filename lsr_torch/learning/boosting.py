@@ -29,8 +29,9 @@ def as_array(tensor: Tensor) -> Any:
         return tensor.numpy()
     import cupy
 
-    torch.cuda.synchronize(tensor.device)
-    return cupy.from_dlpack(tensor)
+    with torch.cuda.device_of(tensor):  # DLPack hands over only what is on the current device.
+        torch.cuda.synchronize()
+        return cupy.from_dlpack(tensor)
 
 
 class _Batches(xgboost.DataIter):
@@ -57,17 +58,29 @@ def binned_matrix(
     """Bin batches of (codes, target), one in memory at a time. With a `cache` folder the result stays on disk."""
     step = max(sum(len(load()[0]) for load in loaders) // _SKETCH_ROWS, 1)
     sketch = torch.cat([load()[0][::step].clone() for load in loaders])
+    if sketch.is_cuda:
+        torch.cuda.empty_cache()  # XGBoost cannot use what PyTorch holds in reserve.
     edges = xgboost.QuantileDMatrix(as_array(sketch), max_bin=bins, nthread=threads)
     kind = xgboost.ExtMemQuantileDMatrix if cache else xgboost.QuantileDMatrix
     return kind(_Batches(loaders, cache), max_bin=bins, ref=edges, nthread=threads)
 
 
+def check_device(booster: xgboost.Booster, device: torch.device) -> None:
+    """Raise if XGBoost left the GPU for the CPU, of which it only warns."""
+    if device.type == "cuda":
+        used = json.loads(booster.save_config())["learner"]["generic_param"]["device"]
+        if not used.startswith("cuda"):
+            raise UsageError(f"XGBoost cannot use {device}: install a build with CUDA, or train with --device cpu")
+
+
 class _Tick(xgboost.callback.TrainingCallback):
-    def __init__(self, tick: Callable[[], None]) -> None:
+    def __init__(self, tick: Callable[[], None], device: torch.device) -> None:
         super().__init__()
-        self._tick = tick
+        self._tick, self._device = tick, device
 
     def after_iteration(self, model: Any, epoch: int, evals_log: Any) -> bool:
+        if epoch == 0:
+            check_device(model, self._device)
         self._tick()
         return False
 
@@ -76,13 +89,7 @@ def boost(
     matrix: xgboost.DMatrix, parameters: dict[str, Any], trees: int, device: torch.device, tick: Callable[[], None]
 ) -> xgboost.Booster:
     """Train `trees` trees on `device`, calling `tick` after each."""
-    parameters = parameters | {"device": str(device)}
-    if device.type == "cuda":
-        # With no usable GPU, XGBoost would only warn and train on the CPU.
-        probe = xgboost.train(parameters, matrix, 1)
-        if not json.loads(probe.save_config())["learner"]["generic_param"]["device"].startswith("cuda"):
-            raise UsageError(f"XGBoost cannot use {device}: install a build with CUDA, or train with --device cpu")
-    return xgboost.train(parameters, matrix, trees, callbacks=[_Tick(tick)])
+    return xgboost.train(parameters | {"device": str(device)}, matrix, trees, callbacks=[_Tick(tick, device)])
 
 
 class PartitionGrower:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 from functools import partial
+from importlib import import_module
+from types import ModuleType
 from typing import Any, Self
 
 import torch
@@ -10,8 +12,7 @@ from torch import Tensor, nn
 from lsr_torch.devices import full_precision
 from lsr_torch.errors import UsageError
 from lsr_torch.features.windows import holds_values
-from lsr_torch.imaging.colour import LUMA_SPAN, to_luma
-from lsr_torch.imaging.resize import enlarge
+from lsr_torch.imaging import chroma
 from lsr_torch.kernels.choice import Kernels, uses_kernels
 from lsr_torch.models import cascade_gradient  # noqa: F401 (it registers itself)
 from lsr_torch.models.cascade import Cascade
@@ -23,8 +24,6 @@ FAMILIES: dict[str, type[Network]] = {"paper": PaperNetwork, "cascade": Cascade}
 
 # The side of a tile, in HR pixels, for the kernels, which hold only a few planes of it.
 KERNEL_TILE = 1536
-# Pixels are held within this many times the range, so that no square overflows.
-PIXEL_BOUND = 1000.0
 
 
 @dataclass
@@ -109,19 +108,11 @@ class LSR(nn.Module):
             return in_tiles(partial(self._enlarge, kernels=kernels), lr, self.scale, tile, self.reach)
 
     def _enlarge(self, lr: Tensor, kernels: Kernels) -> Tensor:
-        image = lr if lr.dtype == torch.float64 else lr.float()
-        image = (image / self.pixel_range).nan_to_num(0.0, 1.0, 0.0).clamp(-PIXEL_BOUND, PIXEL_BOUND)
-        luma = to_luma(image)
-        enlarged = self.network(luma, kernels)
-        # What luma leaves of each channel is a sum of Cb and Cr, so this equals a trip through YCbCr.
-        chroma = image - luma / LUMA_SPAN if image.shape[1] == 3 else None
-        if kernels is True and holds_values(enlarged) and enlarged.is_cpu and not enlarged.requires_grad:
-            from lsr_torch.kernels.cpu.colour import finish
-
-            return finish(enlarged, chroma, self.pixel_range).to(lr.dtype)
-        if chroma is not None:
-            enlarged = enlarge(chroma, self.scale) + enlarged / LUMA_SPAN
-        return (enlarged.clamp(0, 1) * self.pixel_range).to(lr.dtype)
+        colour: ModuleType = chroma
+        if kernels is True and holds_values(lr) and lr.is_cpu and not (lr.requires_grad and torch.is_grad_enabled()):
+            colour = import_module("lsr_torch.kernels.cpu.chroma")
+        luma, rest = colour.split(lr if lr.dtype == torch.float64 else lr.float(), self.pixel_range)
+        return colour.merge(self.network(luma, kernels), rest, self.scale, self.pixel_range).to(lr.dtype)
 
     def _check(self, lr: Tensor) -> None:
         if not isinstance(lr, Tensor):

@@ -18,10 +18,11 @@ from distributed.comm import CommClosedError
 
 from lsr_torch.devices import full_precision
 from lsr_torch.errors import TrainingError, UsageError
-from lsr_torch.learning.boosting import Batch, as_array
+from lsr_torch.learning.boosting import Batch, as_array, check_device
 from lsr_torch.training.workers import Workers
 
 _PATIENCE = 30  # Seconds to wait for a scheduler, or for any worker to join.
+_PEER_PATIENCE = 300  # Seconds after which XGBoost frees a worker that waits for a dead one.
 _RESUME = "Finished steps are saved: once the cluster is back, run the same command with --resume"
 
 
@@ -102,9 +103,13 @@ class DaskWorkers(Workers):
         def train() -> xgboost.Booster:
             codes, target = gathered(0, (width,), np.uint8), gathered(1, (), np.float32)
             matrix = xgboost.dask.DaskQuantileDMatrix(self.client, codes, target, max_bin=parameters["max_bin"])
-            return xgboost.dask.train(self.client, parameters | {"device": self.device.type}, matrix, trees)["booster"]
+            on_device = parameters | {"device": self.device.type}
+            patience = xgboost.collective.Config(timeout=_PEER_PATIENCE)
+            return xgboost.dask.train(self.client, on_device, matrix, trees, coll_cfg=patience)["booster"]
 
-        return self._while_no_worker_is_lost(train)
+        booster = self._while_no_worker_is_lost(train)
+        check_device(booster, self.device)
+        return booster
 
     def _while_no_worker_is_lost(self, train: Callable[[], xgboost.Booster]) -> xgboost.Booster:
         """XGBoost's workers talk among themselves, and can wait without end for one that has died."""
@@ -146,7 +151,7 @@ def dask_workers(
             )
             address = stack.enter_context(cluster)
         try:
-            client = stack.enter_context(Client(address, timeout=_PATIENCE, set_as_default=False))
+            client = stack.enter_context(Client(address, timeout=_PATIENCE))
             client.wait_for_workers(workers or 1, timeout=_PATIENCE)
         except ValueError as error:
             raise UsageError(f"{scheduler} is not a Dask scheduler's address: {error}") from None

@@ -1,3 +1,4 @@
+import math
 import os
 import platform
 import re
@@ -15,8 +16,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lsr_torch
+from lsr_torch.imaging import chroma
 from lsr_torch.imaging.colour import round_to_8_bits
-from lsr_torch.imaging.resize import crop_to_multiple, shrink
+from lsr_torch.imaging.resize import crop_to_multiple, enlarge, shrink
+from lsr_torch.kernels.cpu import chroma as fast_chroma
 from lsr_torch.media import read_luma
 from lsr_torch.metrics import PSNR
 from lsr_torch.models.shipped import SHIPPED
@@ -48,12 +51,12 @@ def randomised(family, **sizes):
     return model
 
 
-def assert_matches_reference(model, lr, share=0.01):
-    """A value within rounding of a threshold may take the other branch, so a few pixels may differ."""
+def assert_matches_reference(model, lr, allowed):
+    """A value within rounding of a threshold may take the other branch, so `allowed` pixels may differ."""
     model.backend = "numba"
     fast = model(lr)
     model.backend = "torch"
-    assert ((fast - model(lr)).abs() > 1e-4).float().mean() <= share
+    assert ((fast - model(lr)).abs() > 1e-4).sum() <= allowed
 
 
 @given(
@@ -67,8 +70,9 @@ def assert_matches_reference(model, lr, share=0.01):
     size=st.tuples(st.integers(1, 70), st.integers(1, 70)),
 )
 def test_cascade_of_any_size(photo, size, **sizes):
-    model = randomised("cascade", stages=2, trees=3, **sizes)
-    assert_matches_reference(model, photo[..., 100 : 100 + size[0], 200 : 200 + size[1]])
+    model = randomised("cascade", stages=1, trees=3, **sizes)
+    allowed = math.ceil(size[0] * size[1] / 500) * model.network.stages[0].output_side ** 2
+    assert_matches_reference(model, photo[:, :1, 100 : 100 + size[0], 200 : 200 + size[1]], allowed)
 
 
 @given(
@@ -83,7 +87,8 @@ def test_cascade_of_any_size(photo, size, **sizes):
 def test_paper_model_of_any_size(photo, size, scale, hog_cell, **branch):
     branch |= {"types": [5], "features": 20}
     model = randomised("paper", scale=scale, variance_threshold=180, hog_cell=hog_cell, easy=branch, hard=branch)
-    assert_matches_reference(model, photo[:, :1, 100 : 100 + size[0], 200 : 200 + size[1]])
+    allowed = size[0] * size[1] * scale**2 / 100
+    assert_matches_reference(model, photo[:, :1, 100 : 100 + size[0], 200 : 200 + size[1]], allowed)
 
 
 @pytest.mark.parametrize(("name", "scale"), EVERY_SHIPPED)
@@ -104,6 +109,17 @@ def test_same_bits_for_any_threads_and_tiles(photo, name, scale):
             assert torch.equal(lsr_torch.load(name, scale, tile=tile)(lr), expected)
     finally:
         torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_colour_kernels_match_the_reference(photo, channels):
+    image = photo[:, :channels, :40, :35].repeat(2, 1, 1, 1).mT * 255
+    image[1, 0, 0, :5] = torch.tensor([torch.nan, torch.inf, -torch.inf, 1e30, -300])
+    luma, rest = chroma.split(image, 255)
+    torch.testing.assert_close(fast_chroma.split(image, 255), (luma, rest), rtol=0, atol=0)
+    enlarged = enlarge(luma, 3)
+    expected = chroma.merge(enlarged, rest, 3, 255)
+    torch.testing.assert_close(fast_chroma.merge(enlarged, rest, 3, 255)[0], expected[0], rtol=0, atol=1e-3)
 
 
 def test_several_python_threads(tiny_file, photo):

@@ -1,8 +1,10 @@
 import pytest
 import torch
 
+from lsr_torch.errors import UsageError
 from lsr_torch.kernels.cpu import leaf_fitting
 from lsr_torch.learning import RFT, KMeans, Moments, elbow, ridge
+from lsr_torch.learning.boosting import binned_matrix, boost
 from lsr_torch.trees import Forest
 
 
@@ -72,3 +74,12 @@ def test_cpu_fitting_kernels_match_the_reference(rows, size, components):
     for name, last in (("leaf_sums", 8), ("leaf_residuals", weights)):
         fast, plain = (getattr(module, name)(*samples, last) for module in (leaf_fitting, ridge))
         torch.testing.assert_close(fast, plain, atol=1e-3, rtol=1e-4)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_xgboost_falling_back_to_the_cpu_is_an_error():
+    codes = torch.randint(255, (50, 2), dtype=torch.uint8)
+    matrix = binned_matrix([lambda: (codes, torch.randn(50))], bins=256, threads=1)
+    with pytest.raises(UsageError, match="cannot use cuda"):
+        boost(matrix, {}, 5, torch.device("cuda"), lambda: None)

@@ -99,7 +99,7 @@ def test_a_full_disk_keeps_the_old_file(tiny_file, tmp_path, monkeypatch):
     target = tmp_path / "model"
     target.write_bytes(b"old")
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(OSError, match="No space.*model"):
+    with pytest.raises(OSError, match=r"No space.*model"):
         lsr_torch.save(lsr_torch.load(tiny_file), target)
     assert list(tmp_path.iterdir()) == [target] and target.read_bytes() == b"old"
 

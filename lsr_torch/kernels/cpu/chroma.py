@@ -1,4 +1,8 @@
-"""The layer's last step in one pass: interpolate chroma, add the enlarged luma, clamp and scale."""
+"""`imaging.chroma`, each way in one pass.
+
+Besides saving passes, this keeps PyTorch's threads asleep: once woken they spin for milliseconds, on the cores that
+the kernels need.
+"""
 
 from functools import lru_cache
 
@@ -6,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lsr_torch.imaging.colour import LUMA_SPAN
+from lsr_torch.imaging.chroma import PIXEL_BOUND
+from lsr_torch.imaging.colour import LUMA_FLOOR, LUMA_SPAN, LUMA_WEIGHTS
 from lsr_torch.imaging.resize import resampling_taps
 from lsr_torch.kernels.cpu.jit import inline, kernel
 from lsr_torch.kernels.cpu.simd import get, put
@@ -15,6 +20,42 @@ from lsr_torch.kernels.cpu.threads import for_bands
 BAND = 128
 TAPS = 4
 Array = np.ndarray
+
+
+@inline
+def _finite(value: float) -> float:
+    bounded = min(max(value, np.float32(-PIXEL_BOUND)), np.float32(PIXEL_BOUND))
+    return bounded if abs(value) < np.float32(np.inf) else np.float32(value > 0)
+
+
+@kernel
+def _split(images: Array, pixel_range: float, luma: Array, chroma: Array) -> None:
+    count, channels, height, width = images.shape
+    plane = height * width
+    if channels == 1:
+        for at in range(count * plane):
+            put(luma, at, _finite(get(images, at) / pixel_range))
+        return
+    for image in range(count):
+        for pixel in range(plane):
+            at = 3 * image * plane + pixel
+            red, green = _finite(get(images, at) / pixel_range), _finite(get(images, at + plane) / pixel_range)
+            blue = _finite(get(images, at + 2 * plane) / pixel_range)
+            grey = red * np.float32(LUMA_WEIGHTS[0]) + green * np.float32(LUMA_WEIGHTS[1])
+            value = (grey + blue * np.float32(LUMA_WEIGHTS[2])) * np.float32(LUMA_SPAN) + np.float32(LUMA_FLOOR)
+            put(luma, image * plane + pixel, value)
+            put(chroma, at, red - value / np.float32(LUMA_SPAN))
+            put(chroma, at + plane, green - value / np.float32(LUMA_SPAN))
+            put(chroma, at + 2 * plane, blue - value / np.float32(LUMA_SPAN))
+
+
+def split(image: Tensor, pixel_range: float) -> tuple[Tensor, Tensor | None]:
+    images = np.ascontiguousarray(image.detach().numpy())
+    count, channels, height, width = images.shape
+    luma = np.empty((count, 1, height, width), np.float32)
+    chroma = np.empty((count, 3 * (channels == 3), height, width), np.float32)
+    _split(images, np.float32(pixel_range), luma, chroma)
+    return torch.from_numpy(luma), torch.from_numpy(chroma) if channels == 3 else None
 
 
 @inline
@@ -67,13 +108,12 @@ def _taps(size: int, scale: int) -> tuple[Array, Array]:
     return index.T.int().contiguous().numpy(), weights.T.float().contiguous().numpy()
 
 
-def finish(luma: Tensor, chroma: Tensor | None, pixel_range: float) -> Tensor:
-    """The end of `LSR._enlarge` on the CPU. It may write over `luma`."""
+def merge(luma: Tensor, chroma: Tensor | None, scale: int, pixel_range: float) -> Tensor:
+    """This may write over `luma`."""
     planes, (count, _, height, width) = luma.contiguous().numpy(), luma.shape
     if chroma is None:
         for_bands(_limit_band, count * height, 4 * BAND, planes.reshape(-1, width), np.float32(pixel_range))
         return torch.from_numpy(planes)
-    scale = width // chroma.shape[-1]
     taps = (*_taps(height // scale, scale), *_taps(width // scale, scale))
     results = np.empty((count, 3, height, width), np.float32)
     for plane, colours, result in zip(planes[:, 0], chroma.contiguous().numpy(), results, strict=True):
