@@ -3,7 +3,14 @@
 import torch
 from torch import Tensor
 
+from lsr_torch.trees.forest import Forest
+
 _ROWS_AT_ONCE = 65_536
+
+
+def find_leaves(codes: Tensor, tree: Forest) -> Tensor:
+    """Return the leaf that each row reaches in a forest of one tree."""
+    return tree.leaf_indices(codes, torch.zeros(1, 1, dtype=torch.long, device=codes.device))[:, 0]
 
 
 def leaf_sums(inputs: Tensor, targets: Tensor, reached: Tensor, leaves: int) -> Tensor:

@@ -16,7 +16,7 @@ from lsr_torch.features.quantiser import Quantiser
 from lsr_torch.learning.boosting import PartitionGrower
 from lsr_torch.learning.moments import Moments, principal_axes
 from lsr_torch.learning.rft import RFT
-from lsr_torch.learning.ridge import leaf_sums, solve_leaves
+from lsr_torch.learning.ridge import find_leaves, leaf_sums, solve_leaves
 from lsr_torch.models.cascade import Stage
 from lsr_torch.training.journal import Tensors
 from lsr_torch.training.workers import Workers
@@ -55,7 +55,7 @@ def _pilot_batch(shard: Tensors, projection: Tensor, quantiser: Quantiser) -> tu
 
 def _pilot_sums(shard: Tensors, tree: Forest, saab: Tensor, **coding: Any) -> Tensor:
     codes, _ = _pilot_batch(shard, **coding)
-    reached = tree.leaf_indices(codes, torch.zeros(1, 1, dtype=torch.long, device=codes.device))[:, 0]
+    reached = find_leaves(codes, tree)
     return leaf_sums(shard["inputs"] @ saab, shard["window"], reached, 2**tree.depth).double()
 
 

@@ -17,26 +17,20 @@ from lsr_torch.imaging.padding import pad_symmetric
 from lsr_torch.imaging.poses import pose_orders
 from lsr_torch.kernels.choice import uses_kernels
 from lsr_torch.learning import ridge
-from lsr_torch.learning.boosting import PartitionGrower
 from lsr_torch.learning.moments import Moments
 from lsr_torch.models.cascade import START_WINDOW, Cascade
 from lsr_torch.training.cascade_design import design_stage
+from lsr_torch.training.cascade_trees import STEPS_A_LEVEL, fit_trees
 from lsr_torch.training.config import CascadeConfig
 from lsr_torch.training.job import Job
 from lsr_torch.training.journal import Tensors
-from lsr_torch.training.sampling import View, concatenate, drawn_cells, plan_pass, read_pairs
-from lsr_torch.trees.forest import Forest
+from lsr_torch.training.sampling import View, concatenate, count_rows, drawn_cells, plan_pass, read_pairs
 
 log = logging.getLogger(__name__)
 
 PILOT_DENSITY = 0.25
-# Coefficients wait as int16, in this many steps an 8-bit level.
-STEPS_A_LEVEL = 16
-_INT8_MOST = 127
 # Mean squared errors, in 8-bit levels: one that counts as none, and one whose cells get a weight of 1.
 _ERROR_FLOOR, _TYPICAL_ERROR = 10, 60
-# Partitions follow the strongest components; more would only slow XGBoost.
-_SPLIT_COMPONENTS = 8
 # The share of a stage's time that drawing its samples takes.
 _SAMPLING_SHARE = 0.4
 
@@ -118,55 +112,12 @@ def _coded_shard(views: list[View], network: Cascade, index: int, encoder: Tenso
     return concatenate(map(coded, _samples(views, network, index, **context)))
 
 
-def _count(shard: Tensors, key: str) -> int:
-    return len(shard[key])
-
-
-def _every(shard: Tensors, key: str, step: int) -> Tensor:
-    return shard[key][::step].clone()
-
-
-def _unfitted(shard: Tensors) -> Tensors:
-    return {"residual": shard["residual"]}
-
-
-def _reach(shard: Tensors, tree: Forest) -> Tensor:
-    codes = shard["codes"]
-    if codes.device.type == "cpu":
-        from lsr_torch.kernels.cpu.leaf_fitting import find_leaves
-
-        return find_leaves(codes, tree.features[0, 0], tree.thresholds[0, 0])
-    return tree.leaf_indices(codes, torch.zeros(1, 1, dtype=torch.long, device=codes.device))[:, 0]
-
-
-def _leaf_passes(device: torch.device) -> Any:
-    """The module whose `leaf_sums` and `leaf_residuals` suit the device."""
-    if device.type != "cpu":
-        return ridge
-    from lsr_torch.kernels.cpu import leaf_fitting
-
-    return leaf_fitting
-
-
-def _leaf_sums(shard: Tensors, left: Tensors, reached: Tensor, leaves: int) -> Tensor:
-    return _leaf_passes(reached.device).leaf_sums(shard["coefficients"], left["residual"], reached, leaves).double()
-
-
-def _subtract(shard: Tensors, left: Tensors, reached: Tensor, weights: Tensor) -> Tensors:
-    passes = _leaf_passes(reached.device)
-    return {"residual": passes.leaf_residuals(shard["coefficients"], left["residual"], reached, weights)}
-
-
-def _squared_error(left: Tensors) -> Tensor:
-    return left["residual"].square().sum().double()
-
-
 def _fit_stage(job: Job, config: CascadeConfig, network: Cascade, index: int, share: float) -> Tensors:
     workers, stage = job.workers, network.stages[index]
     context = {"network": network, "index": index, "config": config, "device": workers.device}
     plan = plan_pass(job.sources, config, f"pilot {index}", config.pilot_samples, 1, PILOT_DENSITY)
     pilot = workers.keep(_pilot_shard, plan, **context)
-    busy = workers.total(_count, pilot, key="inputs")
+    busy = workers.total(count_rows, pilot)
     if not busy:
         log.warning("Stage %d found only flat pixels, so it changes nothing.", index + 1)
         return stage.state_dict()
@@ -174,46 +125,15 @@ def _fit_stage(job: Job, config: CascadeConfig, network: Cascade, index: int, sh
     del pilot
 
     busy_share = busy / sum(map(drawn_cells, plan))
-    plan = plan_pass(
-        job.sources,
-        config,
-        f"stage {index}",
-        config.samples,
-        busy_share,
-        1,
-    )
+    plan = plan_pass(job.sources, config, f"stage {index}", config.samples, busy_share, density=1)
     shards = workers.keep(_coded_shard, plan, encoder=encoder, **context)
-    left = workers.keep(_unfitted, shards)
-    before = workers.total(_squared_error, left)
-    # Partitions need far fewer samples than linear leaves do.
-    step = -(-workers.total(_count, shards, key="codes") // config.partition_samples)
-    codes = torch.cat(list(workers.collect(_every, shards, key="codes", step=step)))
-    grower = PartitionGrower(codes, config.depth, workers.cores)
+    if not workers.total(count_rows, shards):
+        log.warning("Stage %d drew no sample, so it changes nothing. Raise samples.", index + 1)
+        return stage.state_dict()
     job.advance(share * _SAMPLING_SHARE)
-
-    # The ridge is on the filter in pixels, whatever the basis.
-    metric = (stage.basis.T @ stage.basis).double() + 1e-3 * torch.eye(len(stage.steps), device=workers.device)
-    leaves = []
-    for number in range(config.trees):
-        residual = torch.cat(list(workers.collect(_every, left, key="residual", step=step)))
-        tree = grower.grow(
-            residual[:, :_SPLIT_COMPONENTS], config.seed + index * config.trees + number, config.feature_share
-        )
-        reached = workers.keep(_reach, shards, tree=tree)
-        sums = workers.total(_leaf_sums, shards, left, reached, leaves=2**config.depth)
-        weights = (ridge.solve_leaves(sums, metric * config.ridge * STEPS_A_LEVEL**2) * config.shrinkage).float()
-        left = workers.keep(_subtract, shards, left, reached, weights=weights)
-        stage.forest.features[0, number], stage.forest.thresholds[0, number] = (
-            tree.features[0, 0],
-            tree.thresholds[0, 0],
-        )
-        leaves.append(weights * STEPS_A_LEVEL)
-        job.advance(share * (1 - _SAMPLING_SHARE) / config.trees)
-
-    exact = torch.stack(leaves)
-    stage.steps.copy_(exact.abs().amax((0, 1, 3)).clamp(min=1e-12) / _INT8_MOST)
-    stage.forest.leaves[0] = (exact / stage.steps[:, None]).round()
-    return stage.state_dict() | {"error_left": workers.total(_squared_error, left) / before.clamp(min=1e-12)}
+    tick = partial(job.advance, share * (1 - _SAMPLING_SHARE) / config.trees)
+    error_left = fit_trees(stage, shards, workers, config, config.seed + index * config.trees, tick)
+    return stage.state_dict() | {"error_left": error_left}
 
 
 def train_cascade(job: Job, config: CascadeConfig) -> Cascade:

@@ -31,10 +31,10 @@ class Job:
     def step(self, name: str, share: float, work: Callable[[], Tensors]) -> Tensors:
         """Run or reload a step that takes about `share` of the run. A tensor named `error_left` joins the curve."""
         self.bar.set_description_str(name)
-        end, ran = self.bar.n + share, []
-        tensors = self.journal.step(name, lambda: ran.append(name) or work())  # type: ignore[func-returns-value]
-        if not ran:  # A reloaded step must not count toward the pace.
+        end = self.bar.n + share
+        if self.journal.has(name):  # A reloaded step must not count toward the pace.
             self.bar.initial += share
+        tensors = self.journal.step(name, work)
         self.advance(end - self.bar.n)
         if "error_left" in tensors:
             self.journal.note(name, error_left=float(tensors.pop("error_left")))

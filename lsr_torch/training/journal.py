@@ -64,9 +64,16 @@ class Journal:
         if not same_data:
             raise TrainingError(f"cannot resume {folder}: the training data has changed")
 
+    def _path(self, name: str) -> Path | None:
+        return self.folder / "steps" / f"{name.replace(' ', '-')}.safetensors" if self.folder else None
+
+    def has(self, name: str) -> bool:
+        path = self._path(name)
+        return path is not None and path.exists()
+
     def step(self, name: str, work: Callable[[], Tensors]) -> Tensors:
         """Return the tensors of `work()`, which is not called if an earlier run finished it."""
-        path = self.folder / "steps" / f"{name.replace(' ', '-')}.safetensors" if self.folder else None
+        path = self._path(name)
         if path and path.exists():
             try:
                 with safetensors.safe_open(path, "pt") as stored:
@@ -94,6 +101,8 @@ class Journal:
             return
         from matplotlib.figure import Figure
 
+        from lsr_torch.evaluation.figures import save_figure
+
         labels = {"val_psnr": "Validation PSNR (dB)", "error_left": "Share of the step's\nsquared error left"}
         shown = [key for key in labels if any(key in record for record in self.records.values())]
         figure = Figure(figsize=(7, 1 + 2.5 * len(shown)), layout="constrained")
@@ -104,5 +113,4 @@ class Journal:
             axes.set_ylabel(labels[key])
             axes.tick_params("x", rotation=45)
             axes.grid(alpha=0.3)
-        with atomic_path(self.folder / "curve.png") as partial:
-            figure.savefig(partial, format="png")
+        save_figure(figure, self.folder / "curve.png")

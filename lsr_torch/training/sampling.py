@@ -132,6 +132,10 @@ def concatenate(batches: Iterable[dict[str, Tensor]]) -> dict[str, Tensor]:
     return {key: torch.cat([part.pop(key) for part in parts]) for key in list(parts[0])}
 
 
+def count_rows(shard: dict[str, Tensor]) -> int:
+    return len(next(iter(shard.values())))
+
+
 def _crop(image: Tensor, view: View, scale: int) -> Tensor:
     size = view.rows * scale, view.columns * scale
     top, left, height, width = (int(value / view.size) for value in (view.top, view.left, *size))

@@ -67,8 +67,8 @@ def test_cpu_fitting_kernels_match_the_reference(rows, size, components):
     tree = Forest(size + 16, 1, 3, coded=True)
     tree.features.random_(size + 16)
     tree.thresholds.random_(80, 170)
-    reached = leaf_fitting.find_leaves(codes, tree.features[0, 0], tree.thresholds[0, 0])
-    assert reached.tolist() == tree.leaf_indices(codes, torch.zeros(1, 1, dtype=torch.long))[:, 0].tolist()
+    reached = leaf_fitting.find_leaves(codes, tree)
+    assert reached.tolist() == ridge.find_leaves(codes, tree).tolist()
     samples = torch.randint(-9, 9, (rows, size), dtype=torch.int16), torch.randn(rows, components), reached
     weights = torch.randn(8, size, components)
     for name, last in (("leaf_sums", 8), ("leaf_residuals", weights)):

@@ -7,6 +7,7 @@ from torch import Tensor
 from lsr_torch.kernels.cpu.jit import kernel
 from lsr_torch.kernels.cpu.linear_leaves import CODE_STRIDE, LANES, WALKERS, walk
 from lsr_torch.kernels.cpu.simd import convert, fma, get, load, prefetch, put, splat
+from lsr_torch.trees.forest import Forest
 
 _BLOCK = 128
 _ROWS_AHEAD = 8
@@ -98,9 +99,9 @@ def _arrays(*tensors: Tensor) -> list[Array]:
     return [tensor.contiguous().numpy() for tensor in tensors]
 
 
-def find_leaves(codes: Tensor, features: Tensor, thresholds: Tensor) -> Tensor:
-    """`Forest.leaf_indices` for one tree, and a multiple of 16 codes."""
-    return torch.from_numpy(_find_leaves(*_arrays(codes, features, thresholds)))
+def find_leaves(codes: Tensor, tree: Forest) -> Tensor:
+    """`learning.ridge.find_leaves` for a multiple of 16 codes."""
+    return torch.from_numpy(_find_leaves(*_arrays(codes, tree.features[0, 0], tree.thresholds[0, 0])))
 
 
 def leaf_sums(inputs: Tensor, targets: Tensor, reached: Tensor, leaves: int) -> Tensor:
