@@ -67,7 +67,7 @@ def _replace_stages(network: Cascade) -> list[FunctionProto]:
         function.name = f"stage{index}"
         next(node for node in function.node if node.domain == DOMAIN).op_type = forest.name
         functions += [forest, function]
-        network.stages[index] = StandIn(partial(run_stage, function.name, list(_weights(stage).values())))
+        network.stages[index] = StandIn(partial(run_stage, function.name, list(_weights(stage).values())))  # type: ignore[call-overload]
     return functions
 
 

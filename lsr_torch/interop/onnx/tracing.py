@@ -33,7 +33,7 @@ class StandIn(nn.Module):
 def _index_select(self: ir.Value, dim: int, index: ir.Value) -> ir.Value:
     """ONNX Runtime's Gather calls memcpy for each index, which is slow for single values."""
     is_flat = self.shape is not None and len(self.shape) == 1
-    return opset18.GatherElements(self, index) if is_flat else opset18.Gather(self, index, axis=dim)
+    return opset18.GatherElements(self, index) if is_flat else opset18.Gather(self, index, axis=dim)  # type: ignore[type-var]
 
 
 @contextmanager
@@ -67,5 +67,5 @@ def trace(
     assert program is not None
     model = program.model_proto
     for node in model.graph.node:
-        node.ClearField("metadata_props")  # Stack traces, with the paths of this machine.
+        node.ClearField("metadata_props")  # Stack traces, which hold local paths.
     return model
