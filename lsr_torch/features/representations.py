@@ -1,6 +1,6 @@
 """The paper's five representation types. Each maps (M, 1, 15, 15) ILR patches linearly to (M, count) values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -94,7 +94,13 @@ class BankWithPCA(Frozen):
         self.pca.fit([moments.project(channel) for channel in filters.unbind(1)])
 
 
-_TYPES = {1: Spatial, 2: CentralSaab, 3: RingSaab, 4: lambda: BankWithPCA(Haar()), 5: lambda: BankWithPCA(Laws())}
+_TYPES: dict[int, Callable[[], Frozen]] = {
+    1: Spatial,
+    2: CentralSaab,
+    3: RingSaab,
+    4: lambda: BankWithPCA(Haar()),
+    5: lambda: BankWithPCA(Laws()),
+}
 
 
 class Representations(Frozen):

@@ -75,7 +75,8 @@ def _saab_pool(covariance: Tensor, stage: Stage) -> Tensor:
 def _most_relevant(pool: Tensor, losses: Tensor, covariance: Tensor, count: int) -> Tensor:
     """Take filters in RFT's order, but none that those before it already explain."""
     left = pool.T @ covariance @ pool
-    variances, chosen = left.diagonal().clone(), []
+    variances = left.diagonal().clone()
+    chosen: list[int] = []
     for index in losses.argsort(stable=True).tolist():
         if len(chosen) < count and left[index, index] > _LEAST_NOVELTY * variances[index] > 0:
             chosen.append(index)

@@ -15,13 +15,14 @@ def _ordered(span: tuple[float, float]) -> tuple[float, float]:
     return span
 
 
-def _no_booleans(value: Any) -> Any:
+def _number(value: Any) -> Any:
+    """Refuse true and false, and take quoted digits also where the value is one of a list of choices."""
     if isinstance(value, bool):
         raise ValueError("a number is needed")
-    return value
+    return int(value) if isinstance(value, str) and value.isdecimal() else value
 
 
-Number = BeforeValidator(_no_booleans)
+Number = BeforeValidator(_number)
 Count = Annotated[int, Field(ge=1), Number]
 Depth = Annotated[Count, Field(le=MAX_DEPTH)]
 Bins = Annotated[int, Field(ge=2, le=256)]
@@ -30,6 +31,7 @@ Share = Annotated[Amount, Field(le=1)]
 Fraction = Annotated[Share, Field(gt=0)]
 Span = Annotated[tuple[Amount, Amount], AfterValidator(_ordered)]
 Quality = Annotated[Count, Field(le=100)]
+RepresentationType = Annotated[Literal[1, 2, 3, 4, 5], Number]
 
 
 class Section(BaseModel):
@@ -75,10 +77,10 @@ class Common(Section):
 class BranchConfig(Section):
     """The defaults are those of the hard branch in the paper's V2."""
 
-    types: Annotated[list[Literal[1, 2, 3, 4, 5]], Field(min_length=1), AfterValidator(lambda v: sorted(set(v)))] = [5]
+    types: Annotated[list[RepresentationType], Field(min_length=1), AfterValidator(lambda v: sorted(set(v)))] = [5]
     features: Count | Literal["elbow"] = 135
     clusters: Annotated[Count, Field(le=MAX_CLUSTERS)] = 8
-    fusion: Literal[1, 2, 4, 8] = 2
+    fusion: Annotated[Literal[1, 2, 4, 8], Number] = 2
     trees: Count = 500
     depth: Depth = 6
     samples: Count = 2_000_000
@@ -109,8 +111,8 @@ class CascadeConfig(Common):
     depth: Depth = 8
     context: Annotated[int, Field(ge=0)] = 2
     overlap: Annotated[int, Field(ge=0)] = 1
-    coefficients: Literal[16, 32, 48] = 32
-    components: Literal[8, 16, 24, 32] = 8
+    coefficients: Annotated[Literal[16, 32, 48], Number] = 32
+    components: Annotated[Literal[8, 16, 24, 32], Number] = 8
     flat: Amount = 1.5
     samples: Count = 3_000_000
     partition_samples: Count = 500_000

@@ -52,7 +52,7 @@ def _inspect(files: tuple[Path, Path | None], scale: int) -> Source | str:
         return f"{lr}: {images[1].shape[-1]}x{images[1].shape[-2]} is not 1/{scale} of {hr}, which is {width}x{height}"
     digest = hashlib.sha256()
     for image in images:
-        digest.update(image.contiguous().numpy())
+        digest.update(image.contiguous().numpy().data)
     return Source(hr, lr, height, width, digest.hexdigest())
 
 

@@ -21,6 +21,10 @@ def test_resolved_config_reads_back(tmp_path, name):
     assert load_config(tmp_path / "c.yaml") == load_config(name)
 
 
+def test_quoted_numbers():
+    assert load_config("v2", ["hard.fusion='2'", "hard.trees='500'", "hard.types=['5']"]) == load_config("v2")
+
+
 def test_overrides_keep_the_other_keys():
     config = load_config({"family": "paper"}, ["easy.trees=7", "hard.types=[5, 2]", "hard.features=elbow"])
     assert (config.easy.trees, config.easy.clusters, config.hard.types) == (7, 1, [2, 5])

@@ -2,7 +2,7 @@
 
 Walking a tree is a chain of dependent loads. Comparing every node for 64 rows at once, and blending the outcomes,
 does ten times the comparisons in a fraction of the time. Codes are stored feature by feature, as int8 (less 128),
-since processors compare signed bytes in one instruction.
+since processors compare signed bytes in one instruction. A node's feature is given as its offset in the block.
 """
 
 from typing import Any
@@ -33,7 +33,7 @@ def _blend(levels: int) -> Any:
     def blended(codes: Array, row: int, features: Array, thresholds: Array, tree: int, node: int) -> Any:
         left = below(codes, row, features, thresholds, tree, 2 * node + 1)
         right = below(codes, row, features, thresholds, tree, 2 * node + 2)
-        values = load(codes, get(features, tree + node) * BLOCK + row, LANES)
+        values = load(codes, get(features, tree + node) + row, LANES)
         return where_less(values, splat(get(thresholds, tree + node), LANES), left, right)
 
     return blended
@@ -79,5 +79,5 @@ def sum_trees(
             node = np.int64(get(nodes, row))
             while node < splits:
                 at = tree * splits + node
-                node = 2 * node + 1 + (get(codes, get(features, at) * BLOCK + row) >= get(thresholds, at))
+                node = 2 * node + 1 + (get(codes, get(features, at) + row) >= get(thresholds, at))
             put(totals, row, get(totals, row) + get(leaves, tree * (splits + 1) + node - splits))

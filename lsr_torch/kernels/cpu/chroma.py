@@ -23,7 +23,7 @@ Array = np.ndarray
 
 
 @inline
-def _finite(value: float) -> float:
+def _finite(value: np.float32) -> np.float32:
     bounded = min(max(value, np.float32(-PIXEL_BOUND)), np.float32(PIXEL_BOUND))
     return bounded if abs(value) < np.float32(np.inf) else np.float32(value > 0)
 
@@ -59,7 +59,7 @@ def split(image: Tensor, pixel_range: float) -> tuple[Tensor, Tensor | None]:
 
 
 @inline
-def _limited(value: float, pixel_range: float) -> float:
+def _limited(value: np.float32, pixel_range: np.float32) -> np.float32:
     return min(max(value, np.float32(0)), np.float32(1)) * pixel_range
 
 

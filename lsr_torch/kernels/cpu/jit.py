@@ -13,6 +13,7 @@ log = logging.getLogger(__name__)
 
 # No fastmath: a pixel's result must not depend on where it falls in a vectorised loop.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_INNER_OPTIONS = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def _sources_digest() -> str:
@@ -37,13 +38,12 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a loop that only kernels call. It allocates nothing, and so need not count references."""
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_INNER_OPTIONS)(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Like `inner`, for a few instructions that must be inlined."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return numba.njit(**options, **_OPTIONS)(function)
+    return numba.njit(**_INNER_OPTIONS | {"forceinline": True})(function)
 
 
 class _CompileNotice(event.Listener):

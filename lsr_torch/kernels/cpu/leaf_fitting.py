@@ -38,7 +38,7 @@ def _leaf_sums(inputs: Array, targets: Array, reached: Array, leaves: int) -> Ar
         starts[leaf + 2] += 1
     for leaf in range(leaves):
         starts[leaf + 2] += starts[leaf + 1]
-    order = np.zeros(len(reached) + _ROWS_AHEAD, np.int32)
+    order = np.zeros(len(reached) + _ROWS_AHEAD, np.int64)
     for row, leaf in enumerate(reached):
         order[starts[leaf + 1]] = row
         starts[leaf + 1] += 1
@@ -48,7 +48,7 @@ def _leaf_sums(inputs: Array, targets: Array, reached: Array, leaves: int) -> Ar
         for first in range(starts[leaf], starts[leaf + 1], _BLOCK):
             count = min(_BLOCK, starts[leaf + 1] - first)
             for index in range(count):
-                row, ahead = np.int64(get(order, first + index)), np.int64(get(order, first + index + _ROWS_AHEAD))
+                row, ahead = get(order, first + index), get(order, first + index + _ROWS_AHEAD)
                 prefetch(inputs, ahead * size)
                 prefetch(targets, ahead * components)
                 for at in range(0, size, LANES):

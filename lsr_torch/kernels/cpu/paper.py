@@ -86,8 +86,8 @@ def _predict_band(
             counts[cluster] += 1
             if counts[cluster] == BLOCK:
                 _flush(cluster, queues, forest, residual)
-    for cluster in range(clusters):
-        _flush(cluster, queues, forest, residual)
+    for unfilled in range(clusters):
+        _flush(unfilled, queues, forest, residual)
 
 
 def predict_branch(ilr: Tensor, tables: BranchTables, low: float, high: float, cell: int) -> Tensor:
@@ -105,7 +105,7 @@ def predict_branch(ilr: Tensor, tables: BranchTables, low: float, high: float, c
         tables.centre.numpy(),
         tables.spread.numpy(),
     )
-    forest = (tables.features.numpy(), (tables.thresholds.numpy() ^ 128).view(np.int8), tables.leaves.numpy())
+    forest = (tables.features.numpy() * BLOCK, (tables.thresholds.numpy() ^ 128).view(np.int8), tables.leaves.numpy())
     residuals = np.zeros((count, 1, rows - PATCH + 1, columns - PATCH + 1), np.float32)
     for image, residual in zip(ilr.numpy()[:, 0], residuals[:, 0], strict=True):
         padded[:rows, :columns] = image
