@@ -22,6 +22,7 @@ hard:
   fusion: 2
   trees: 500
   depth: 6
-  samples: 6e6           # Shared among the clusters. Time and memory grow with it.
+  samples: 4.5e6         # Shared among the clusters. Time and memory grow with it.
   learning_rate: 0.15
-  feature_share: 0.15    # The share of the features that each tree may use.
+  feature_share: 0.3     # The share of the features that each tree may use.
+  bins: 32               # With this many features, more bins would push XGBoost's histograms out of the cache.

@@ -63,3 +63,14 @@ def full_precision(device: torch.device) -> Iterator[None]:
     has_tf32 = device.type == "cuda" and not torch.compiler.is_compiling()
     with torch.autocast(device.type, enabled=False), _without_tf32 if has_tf32 else nullcontext():
         yield
+
+
+@contextmanager
+def thread_count(threads: int) -> Iterator[None]:
+    """Set PyTorch's number of threads for a while. XGBoost shares its OpenMP, and takes this as its own limit."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

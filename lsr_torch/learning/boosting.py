@@ -9,6 +9,7 @@ import torch
 import xgboost
 from torch import Tensor
 
+from lsr_torch.devices import thread_count
 from lsr_torch.errors import UsageError
 from lsr_torch.trees.forest import Forest
 from lsr_torch.trees.from_xgboost import forest_from_xgboost
@@ -60,9 +61,10 @@ def binned_matrix(
     sketch = torch.cat([load()[0][::step].clone() for load in loaders])
     if sketch.is_cuda:
         torch.cuda.empty_cache()  # XGBoost cannot use what PyTorch holds in reserve.
-    edges = xgboost.QuantileDMatrix(as_array(sketch), max_bin=bins, nthread=threads)
     kind = xgboost.ExtMemQuantileDMatrix if cache else xgboost.QuantileDMatrix
-    return kind(_Batches(loaders, cache), max_bin=bins, ref=edges, nthread=threads)
+    with thread_count(threads):
+        edges = xgboost.QuantileDMatrix(as_array(sketch), max_bin=bins, nthread=threads)
+        return kind(_Batches(loaders, cache), max_bin=bins, ref=edges, nthread=threads)
 
 
 def check_device(booster: xgboost.Booster, device: torch.device) -> None:
@@ -89,7 +91,8 @@ def boost(
     matrix: xgboost.DMatrix, parameters: dict[str, Any], trees: int, device: torch.device, tick: Callable[[], None]
 ) -> xgboost.Booster:
     """Train `trees` trees on `device`, calling `tick` after each."""
-    return xgboost.train(parameters | {"device": str(device)}, matrix, trees, callbacks=[_Tick(tick, device)])
+    with thread_count(parameters.get("nthread", torch.get_num_threads())):
+        return xgboost.train(parameters | {"device": str(device)}, matrix, trees, callbacks=[_Tick(tick, device)])
 
 
 class PartitionGrower:

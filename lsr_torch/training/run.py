@@ -12,7 +12,7 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from lsr_torch.devices import full_precision, resolve_device
+from lsr_torch.devices import full_precision, resolve_device, thread_count
 from lsr_torch.errors import UsageError
 from lsr_torch.extras import require_extra
 from lsr_torch.models.layer import LSR, Card
@@ -67,7 +67,8 @@ def train(
     scorer = validation_scorer(val, config, target) if val else None
     files = training_files(data, lr_data, config.scale)
 
-    with _scratch(folder) as scratch, _workers(target, workers, scheduler, scratch) as pool, _one_thread():
+    # Threads take a shard each. That beats sharing every small operation, and rounds alike however many there are.
+    with _scratch(folder) as scratch, _workers(target, workers, scheduler, scratch) as pool, thread_count(1):
         sources = survey(files, config.scale, pool)
         log.info("Training on %d images, on %s.", len(sources), target)
         plan_memory(config, sources, pool, scratch)
@@ -99,17 +100,6 @@ def _workers(
     from lsr_torch.training.cluster import dask_workers
 
     return dask_workers(device, workers, scheduler, scratch)
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Threads take a shard each. That beats sharing every small operation, and rounds alike however many there are."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lsr_torch.devices import thread_count
 from lsr_torch.errors import LSRError, MissingExtraError
 from lsr_torch.evaluation.bench import contenders
 from lsr_torch.evaluation.bench.arena import Arena, Job
@@ -102,12 +103,8 @@ def _jobs(arena: Arena, lr: Tensor) -> dict[str, Job]:
 
 
 def _on_one_thread(model: LSR, lr: Tensor) -> Tensor:
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
+    with thread_count(1):
         return model(lr)
-    finally:
-        torch.set_num_threads(before)
 
 
 def threads(arena: Arena) -> Rows:

@@ -110,7 +110,7 @@ def _taps(size: int, scale: int) -> tuple[Array, Array]:
 
 def merge(luma: Tensor, chroma: Tensor | None, scale: int, pixel_range: float) -> Tensor:
     """This may write over `luma`."""
-    planes, (count, _, height, width) = luma.contiguous().numpy(), luma.shape
+    planes, (count, _, height, width) = luma.detach().contiguous().numpy(), luma.shape
     if chroma is None:
         for_bands(_limit_band, count * height, 4 * BAND, planes.reshape(-1, width), np.float32(pixel_range))
         return torch.from_numpy(planes)
