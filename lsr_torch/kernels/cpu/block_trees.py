@@ -1,6 +1,6 @@
 """Many shallow trees on a block of rows.
 
-Walking a tree is a chain of dependent loads. Comparing every node for 64 rows at once, and blending the outcomes,
+Walking a tree is a chain of dependent loads. Comparing every node for 128 rows at once, and blending the outcomes,
 does ten times the comparisons in a fraction of the time. Codes are stored feature by feature, as int8 (less 128),
 since processors compare signed bytes in one instruction. A node's feature is given as its offset in the block.
 """
@@ -13,7 +13,7 @@ from lsr_torch.kernels.cpu.jit import inline, inner
 from lsr_torch.kernels.cpu.simd import get, load, put, splat, where_less
 
 BLOCK = 128
-LANES = 64
+LANES = 128
 TREES_AT_ONCE = 4
 Array = np.ndarray
 

@@ -10,7 +10,7 @@ from lsr_torch.features.representations import PATCH
 from lsr_torch.kernels.cpu import hog
 from lsr_torch.kernels.cpu.block_trees import BLOCK, TREES_AT_ONCE, sum_trees
 from lsr_torch.kernels.cpu.jit import inner, kernel
-from lsr_torch.kernels.cpu.simd import convert, fma, get, load, magnitude, put, splat
+from lsr_torch.kernels.cpu.simd import TILE, convert, fma, get, load, magnitude, put, splat, transpose_tile
 from lsr_torch.kernels.cpu.threads import for_bands
 from lsr_torch.kernels.tables import BranchTables
 
@@ -33,11 +33,21 @@ def _encode_run(ilr: Array, at: int, filters: tuple[Array, ...], codes: Array) -
 
 
 @inner
+def _transpose(source: Array, rows: int, target: Array) -> None:
+    """Transpose the first `rows` rows of `source`, rounded up to whole tiles."""
+    columns, step = source.shape[1], target.shape[1]
+    for row in range(0, rows, TILE):
+        for column in range(0, columns, TILE):
+            transpose_tile(source, row * columns + column, columns, target, column * step + row, step)
+
+
+@inner
 def _flush(cluster: int, queues: tuple[Array, ...], forest: tuple[Array, ...], residual: Array) -> None:
     """Run a cluster's trees on the pixels that wait for them."""
-    blocks, pixels, counts, nodes, totals = queues
+    waiting, pixels, counts, block, nodes, totals = queues
     features, thresholds, leaves = forest
-    sum_trees(blocks[cluster], counts[cluster], features[cluster], thresholds[cluster], leaves[cluster], nodes, totals)
+    _transpose(waiting[cluster], counts[cluster], block)
+    sum_trees(block, counts[cluster], features[cluster], thresholds[cluster], leaves[cluster], nodes, totals)
     for row in range(counts[cluster]):
         put(residual, pixels[cluster, row], totals[row])
     counts[cluster] = 0
@@ -57,14 +67,15 @@ def _predict_band(
     residual: Array,
 ) -> None:
     width, stride = residual.shape[1], ilr.shape[1]
-    clusters, features = len(centroids), len(filters[3])
+    clusters, features = len(centroids), -(-len(filters[3]) // TILE) * TILE
     sums, labels = np.zeros((2, stride), np.float32), np.zeros(stride, np.int16)
     votes = np.zeros((bottom - top + 2 * cell - 2 if clusters > 1 else 0, ORIENTATIONS, stride), np.float32)
     cells, descriptor = np.zeros(votes.shape, np.float32), np.zeros((HOG_SIZE, hog.LANES), np.float32)
-    codes = np.zeros((features, RUN), np.int8)
-    blocks, pixels = np.zeros((clusters, features, BLOCK), np.int8), np.zeros((clusters, BLOCK), np.int64)
-    counts = np.zeros(clusters, np.int64)
-    queues = (blocks, pixels, counts, np.zeros((TREES_AT_ONCE, BLOCK), np.int8), np.zeros(BLOCK, np.float32))
+    # Codes are made and used feature by feature, but are sorted into clusters pixel by pixel.
+    codes, by_pixel = np.zeros((features, RUN), np.int8), np.zeros((RUN, features), np.int8)
+    waiting, pixels = np.zeros((clusters, BLOCK, features), np.int8), np.zeros((clusters, BLOCK), np.int64)
+    counts, block = np.zeros(clusters, np.int64), np.zeros((features, BLOCK), np.int8)
+    queues = (waiting, pixels, counts, block, np.zeros((TREES_AT_ONCE, BLOCK), np.int8), np.zeros(BLOCK, np.float32))
     if clusters > 1:
         hog.cell_histograms(ilr, top, width, cell, votes, cells)
     for y in range(top, bottom):
@@ -79,9 +90,10 @@ def _predict_band(
             if x >= run + RUN:
                 run = x
                 _encode_run(ilr, y * stride + run, filters, codes)
-            slot = cluster * features * BLOCK + counts[cluster]
-            for feature in range(features):
-                put(blocks, slot + feature * BLOCK, get(codes, feature * RUN + x - run))
+                _transpose(codes, features, by_pixel)
+            slot = (cluster * BLOCK + counts[cluster]) * features
+            for feature in range(0, features, TILE):
+                put(waiting, slot + feature, load(by_pixel, (x - run) * features + feature, TILE))
             pixels[cluster, counts[cluster]] = y * width + x
             counts[cluster] += 1
             if counts[cluster] == BLOCK:
