@@ -42,8 +42,8 @@ def quality_figure(report: dict[str, Any]) -> Figure:
         text: dict[str, Any] = {"text": printable(name), "textcoords": "offset points", "parse_math": False}
         if (psnr := scores.get((name, kind == "peer"))) is not None:
             axes.plot(spread, [psnr] * len(spread), color=_PEER_COLOUR, linewidth=0.8)
-            # Peers are named above and the rest below, since models and peers are meant to be neighbours.
-            axes.annotate(xy=(spread[0], psnr), xytext=(0, 8 if kind == "peer" else -15), ha="center", **text)
+            # Peers are named below and the rest above, since a model is meant to be just over its peer.
+            axes.annotate(xy=(spread[0], psnr), xytext=(0, -15 if kind == "peer" else 8), ha="center", **text)
         elif kind == "peer":
             axes.axvline(spread[0], color=_PEER_COLOUR, linestyle=":")
             bottom = ("data", "axes fraction")
