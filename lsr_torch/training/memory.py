@@ -1,4 +1,4 @@
-"""Estimating a run's memory before it starts. The constants were fitted to measured peaks on a CPU."""
+"""Estimating a run's memory before it starts. On a CPU, measured peaks lie somewhat below it."""
 
 import logging
 import math
