@@ -148,7 +148,7 @@ def design_stage(stage: Stage, pilot: list[Any], workers: Workers, ridge: float,
     encoder = root_blend[:, None] * components
     stage.decoder.copy_(encoder.T)
 
-    # Half of the basis is what splits best; the rest is what the leaves need beyond it.
+    # Up to half of the basis is what splits best; the rest is what the leaves need beyond it.
     kept = relevant[:, : size // 2]
     rest = saab @ _missing_directions(weights @ components, grams, penalty, saab.T @ kept, size - kept.shape[1])
     basis = torch.cat([kept, rest @ principal_axes(rest.T @ covariance @ rest).T], dim=1)

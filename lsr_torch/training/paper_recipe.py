@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lsr_torch.features.quantiser import MIN_SPREAD
+from lsr_torch.features.quantiser import Quantiser
 from lsr_torch.features.representations import PATCH, RADIUS, Representations
 from lsr_torch.imaging.colour import WHITE
 from lsr_torch.imaging.poses import POSES
@@ -143,21 +143,19 @@ class _BranchRecipe:
         losses = test.losses(workers.total(_rft_histogram, pilot, test=test, pool=pool))
         count = elbow(losses) if settings.features == "elbow" else feature_count(settings)
         selected = losses.argsort(stable=True)[:count]
+        quantiser = Quantiser(len(selected)).to(workers.device)
+        quantiser.fit(spread.mean[selected], spread.deviation[selected])
 
         if settings.clusters > 1 and moments.count:
             branch.kmeans.spread(torch.cat(list(workers.collect(_some_descriptors, pilot))), config.seed)
             branch.kmeans.refine(lambda: workers.total(_cluster_sums, pilot, kmeans=branch.kmeans))
         drawn = sum(map(drawn_cells, plan)) * config.scale**2
         return {
-            **{
-                key: value
-                for key, value in branch.state_dict().items()
-                if key.startswith(("representations", "kmeans"))
-            },
+            **branch.representations.state_dict(prefix="representations."),
+            **quantiser.state_dict(prefix="quantiser."),
+            **branch.kmeans.state_dict(prefix="kmeans."),
             "selected": selected,
             "rft_losses": losses,
-            "quantiser.centre": spread.mean[selected],
-            "quantiser.spread": spread.deviation[selected].clamp(min=MIN_SPREAD),
             "covered": torch.tensor(max(moments.count, 1) / drawn),
         }
 
