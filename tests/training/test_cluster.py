@@ -13,8 +13,9 @@ from lsr_torch.training.job import Job
 distributed = pytest.importorskip("distributed")
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def client():
+    """A cluster for each test, since Dask does not always replace a killed worker."""
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
@@ -49,7 +50,6 @@ def test_a_lost_worker_is_survived_or_resumed(config, images, gain, client, tmp_
         model = lsr_torch.train(config, images, resume=True, **options)
     assert killed
     assert gain(model) == pytest.approx(gain(lsr_torch.train(config, images)), abs=0.05)
-    client.wait_for_workers(2)
 
 
 def test_workers_starts_its_own_cluster(configs, images, gain):
