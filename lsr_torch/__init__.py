@@ -8,7 +8,7 @@ from lsr_torch.errors import LSRError
 if TYPE_CHECKING:
     from lsr_torch.models.files import load, save
     from lsr_torch.models.layer import LSR
-    from lsr_torch.training.config_files import load_config
+    from lsr_torch.training.config.files import load_config
     from lsr_torch.training.run import train
 
 __all__ = ["LSR", "LSRError", "load", "load_config", "save", "train"]
@@ -18,7 +18,7 @@ _HOMES = {
     "LSR": "models.layer",
     "load": "models.files",
     "save": "models.files",
-    "load_config": "training.config_files",
+    "load_config": "training.config.files",
     "train": "training.run",
 }
 

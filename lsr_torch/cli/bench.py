@@ -54,11 +54,11 @@ def command(parts: tuple[str, ...], plot: Path | None, as_json: bool, **settings
     if plot and not (settings["quality"] and "compare" in (parts or _DEFAULT_PARTS)):
         raise click.UsageError("--plot needs the compare part, and --quality DIR to measure PSNR on")
 
-    from lsr_torch.evaluation.bench.plot import quality_figure
-    from lsr_torch.evaluation.bench.run import run_benchmark
-    from lsr_torch.evaluation.bench.text import report_text
-    from lsr_torch.evaluation.figures import figure_format, save_figure
+    from lsr_torch.benchmark.plot import quality_figure
+    from lsr_torch.benchmark.run import run_benchmark
+    from lsr_torch.benchmark.text import report_text
     from lsr_torch.evaluation.plain_text import json_text
+    from lsr_torch.figures import figure_format, save_figure
 
     if plot:
         figure_format(plot)

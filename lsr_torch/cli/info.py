@@ -23,15 +23,15 @@ def command(source: str, scale: int | None, as_json: bool, plots: Path | None, i
     what this code really does.
     """
     from lsr_torch import load
-    from lsr_torch.evaluation.inspection.summary import inspected_image, network_of, summarise, summary_text
     from lsr_torch.evaluation.plain_text import json_text
+    from lsr_torch.inspection.summary import inspected_image, network_of, summarise, summary_text
 
     model = load(source, scale)
     lr = inspected_image(image, model.scale)
     summary = summarise(model, source, lr, image)
     click.echo(json_text(summary) if as_json else summary_text(summary))
     if plots:
-        from lsr_torch.evaluation.inspection.plots import draw_plots
+        from lsr_torch.inspection.plots import draw_plots
 
         for path in draw_plots(network_of(model), lr, plots):
             click.echo(b"Wrote " + os.fsencode(path), err=True)

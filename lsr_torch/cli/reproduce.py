@@ -32,8 +32,8 @@ def _add_table(name: str, subject: str) -> None:
     def table(
         data: tuple[Path, ...], test: tuple[Path, ...], overrides: tuple[str, ...], as_json: bool, device: str
     ) -> None:
-        from lsr_torch.evaluation.paper_tables import reproduce_table, table_text
         from lsr_torch.evaluation.plain_text import json_text
+        from lsr_torch.inspection.paper_tables import reproduce_table, table_text
 
         report = reproduce_table(name, data, test, overrides, device)
         click.echo(json_text(report) if as_json else table_text(report))

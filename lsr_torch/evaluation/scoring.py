@@ -16,6 +16,7 @@ from lsr_torch.errors import MediaError
 from lsr_torch.evaluation.datasets import ImageSet, Sample, open_sets
 from lsr_torch.evaluation.methods import Enlarger, Method, as_method
 from lsr_torch.evaluation.protocol import DEFAULT_SCALE, Protocol, Score, mean_score
+from lsr_torch.progress import progress_bar
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,7 @@ def score_set(
 ) -> SetResult:
     """Score each image. One that fails for any method is skipped for all, so that the means can be compared."""
     result = SetResult(images.name, protocol.describe(lr_files=images.lr_files is not None))
-    for path in tqdm(images.hr_files, desc=images.name, unit="image", leave=False, disable=None):
+    for path in progress_bar(images.hr_files, desc=images.name, unit="image", leave=False, disable=None):
         try:
             sample = images.read(path, protocol, device)
             enlarged = {name: method(sample) for name, method in methods.items()}

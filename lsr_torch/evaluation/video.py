@@ -12,8 +12,8 @@ import torch
 from skimage import data as samples
 from torch import Tensor
 
+from lsr_torch.benchmark.timing import time_in_turns
 from lsr_torch.errors import MediaError, UsageError
-from lsr_torch.evaluation.bench.timing import time_in_turns
 from lsr_torch.evaluation.protocol import Protocol, scored_luma
 from lsr_torch.extras import require_extra
 from lsr_torch.imaging.colour import WHITE, round_to_8_bits

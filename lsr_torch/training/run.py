@@ -3,7 +3,6 @@
 import logging
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -16,16 +15,17 @@ from lsr_torch.devices import full_precision, resolve_device, thread_count
 from lsr_torch.errors import UsageError
 from lsr_torch.extras import require_extra
 from lsr_torch.models.layer import LSR, Card
-from lsr_torch.training.cascade_recipe import train_cascade
-from lsr_torch.training.config import PaperConfig
-from lsr_torch.training.config_files import ConfigSource, load_config
-from lsr_torch.training.corpus import Paths, survey, training_files
-from lsr_torch.training.job import Job
-from lsr_torch.training.journal import Journal
-from lsr_torch.training.memory import plan_memory
-from lsr_torch.training.paper_recipe import train_paper
-from lsr_torch.training.validation import validation_scorer
-from lsr_torch.training.workers import Workers
+from lsr_torch.progress import progress_bar
+from lsr_torch.training.cascade.recipe import train_cascade
+from lsr_torch.training.config.files import ConfigSource, load_config
+from lsr_torch.training.config.schema import PaperConfig
+from lsr_torch.training.data.corpus import Paths, survey, training_files
+from lsr_torch.training.data.validation import validation_scorer
+from lsr_torch.training.paper.recipe import train_paper
+from lsr_torch.training.runs.job import Job
+from lsr_torch.training.runs.journal import Journal
+from lsr_torch.training.runs.memory import plan_memory
+from lsr_torch.training.runs.workers import Workers
 
 log = logging.getLogger(__name__)
 
@@ -84,9 +84,7 @@ def train(
 
 
 def _bar(shown: bool) -> tqdm:
-    # In a log file every redraw is a line.
-    interval = 0.2 if sys.stderr.isatty() else 15
-    return tqdm(total=1.0, bar_format=_BAR, smoothing=0, miniters=0, mininterval=interval, disable=not shown)
+    return progress_bar(total=1.0, bar_format=_BAR, smoothing=0, miniters=0, disable=not shown)
 
 
 def _workers(
@@ -97,7 +95,7 @@ def _workers(
     if workers is not None and (scheduler is not None or workers < 1):
         raise UsageError("give either a number of workers, from 1 up, or a scheduler's address")
     require_extra("dask", "Training on a cluster")
-    from lsr_torch.training.cluster import dask_workers
+    from lsr_torch.training.runs.cluster import dask_workers
 
     return dask_workers(device, workers, scheduler, scratch)
 

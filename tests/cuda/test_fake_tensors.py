@@ -15,9 +15,11 @@ from lsr_torch.learning import ridge
 from lsr_torch.learning.kmeans import KMeans
 from lsr_torch.learning.moments import Moments
 from lsr_torch.learning.rft import RFT
-from lsr_torch.training import cascade_recipe, paper_recipe, sampling
-from lsr_torch.training.config_files import load_config
-from lsr_torch.training.corpus import Source
+from lsr_torch.training.cascade import recipe as cascade_recipe
+from lsr_torch.training.config.files import load_config
+from lsr_torch.training.data import sampling
+from lsr_torch.training.data.corpus import Source
+from lsr_torch.training.paper import recipe as paper_recipe
 
 CUDA = torch.device("cuda:0")
 FIXTURES = Path(__file__).parents[1] / "fixtures"

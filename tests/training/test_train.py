@@ -8,8 +8,8 @@ import lsr_torch
 from lsr_torch.errors import TrainingError
 from lsr_torch.imaging.resize import shrink
 from lsr_torch.media import read_image, write_image
-from lsr_torch.training import memory
-from lsr_torch.training.journal import Journal
+from lsr_torch.training.runs import memory
+from lsr_torch.training.runs.journal import Journal
 
 
 def same(first, second):

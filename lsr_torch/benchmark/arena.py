@@ -1,0 +1,98 @@
+"""What every part of the benchmark shares: the models, the image, and how long to measure."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import median
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from lsr_torch.benchmark.timing import time_in_turns
+from lsr_torch.evaluation.scene import scene
+from lsr_torch.features.representations import PATCH
+from lsr_torch.features.windows import box_variance
+from lsr_torch.imaging.colour import to_luma
+from lsr_torch.models.layer import LSR
+from lsr_torch.models.paper import padded_ilr
+from lsr_torch.training.config.schema import PaperConfig
+
+Key = TypeVar("Key", bound=Hashable)
+Run = Callable[[Tensor], object]
+# Enough of an image to compile kernels and load libraries on, in LR pixels a side.
+_WARM_UP_SIDE = 16
+
+
+@dataclass(frozen=True)
+class Job:
+    """Something to time, with its input."""
+
+    run: Run
+    lr: Tensor
+
+    def __call__(self) -> object:
+        return self.run(self.lr)
+
+    def warm_up(self) -> None:
+        self.run(self.lr[..., :_WARM_UP_SIDE, :_WARM_UP_SIDE].contiguous())
+
+
+@dataclass(frozen=True)
+class Timing:
+    """In nanoseconds an output pixel: the median run, the fastest and the slowest."""
+
+    ns_per_pixel: float
+    fastest_ns: float
+    slowest_ns: float
+    runs: int
+
+
+@dataclass
+class Arena:
+    """`size` is the output's (height, width), and `crop_side` the side of the output that slow contenders make."""
+
+    models: dict[str, LSR]
+    scale: int
+    device: torch.device
+    size: tuple[int, int]
+    crop_side: int
+    rounds: int
+    frames: int
+
+    @cached_property
+    def rgb(self) -> Tensor:
+        return scene(self.scale, self.size).to(self.device)
+
+    @cached_property
+    def luma(self) -> Tensor:
+        return to_luma(self.rgb)
+
+    @cached_property
+    def crop(self) -> Tensor:
+        """The part of the luma, on the CPU, whose share of hard pixels is nearest the whole's, as time follows it."""
+        luma = self.luma.cpu()
+        hard = functional.avg_pool2d(self.hard_pixels(luma), self.scale)
+        height, width = (min(max(self.crop_side // self.scale, 1), length) for length in luma.shape[-2:])
+        stride = max(min(height, width) // 8, 1)
+        shares = functional.avg_pool2d(hard, (height, width), stride)
+        top, left = (at * stride for at in divmod(int((shares - hard.mean()).abs().argmin()), shares.shape[-1]))
+        return luma[..., top : top + height, left : left + width].contiguous()
+
+    def hard_pixels(self, luma: Tensor) -> Tensor:
+        """Mark with 1 the output pixels that the paper calls hard."""
+        return (box_variance(padded_ilr(luma, self.scale), PATCH) > PaperConfig().variance_threshold).float()
+
+    def output_size(self, lr: Tensor) -> dict[str, int]:
+        return {"width": lr.shape[-1] * self.scale, "height": lr.shape[-2] * self.scale}
+
+    def time(self, jobs: Mapping[Key, Job], earlier: Mapping[Key, list[float]] | None = None) -> dict[Key, Timing]:
+        """Time the jobs in turns. `earlier` holds the seconds of runs already made, which count too."""
+        for job in jobs.values():
+            job.warm_up()
+        timings = {}
+        for key, seconds in time_in_turns(jobs, self.rounds, self.device, earlier).items():
+            times = [value * 1e9 / (jobs[key].lr[0, 0].numel() * self.scale**2) for value in seconds]
+            timings[key] = Timing(median(times), min(times), max(times), len(times))
+        return timings

@@ -1,0 +1,63 @@
+"""Running peers and models under ONNX Runtime, on the CPU."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lsr_torch.benchmark.arena import Run
+from lsr_torch.interop.onnx import export_onnx
+from lsr_torch.models.layer import LSR
+
+_OPSET = 18
+
+
+def _session(model: bytes | Path) -> Run:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    # Idle threads would otherwise go on spinning through the next contender's turn.
+    options.add_session_config_entry("session.force_spinning_stop", "1")
+    session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+    name = session.get_inputs()[0].name
+    return lambda lr: torch.from_numpy(session.run(None, {name: lr.numpy()})[0])
+
+
+def _operator(layer: nn.Module) -> tuple[str, list[Tensor | None], dict[str, Any]]:
+    """Return a layer's ONNX operator, its inputs after the image, and its attributes."""
+    match layer:
+        case nn.Conv2d():
+            return "Conv", [layer.weight, layer.bias], {"pads": layer.padding * 2}
+        case nn.ReLU():
+            return "Relu", [], {}
+        case nn.PixelShuffle():
+            return "DepthToSpace", [], {"blocksize": layer.upscale_factor, "mode": "CRD"}
+        case nn.Upsample():
+            return "Resize", [None, torch.tensor([1.0, 1.0, layer.scale_factor, layer.scale_factor])], {"mode": "cubic"}
+    raise TypeError(f"no peer has a {type(layer).__name__}")
+
+
+def peer_session(network: nn.Sequential) -> Run:
+    """Return what runs a peer. Its layers are listed here, since `torch.onnx.export` takes longer than the timing."""
+    from onnx import TensorProto, helper, numpy_helper
+
+    nodes, constants = [], []
+    for index, (operator, tensors, attributes) in enumerate(map(_operator, network)):
+        given = {f"{index}.{place}": tensor for place, tensor in enumerate(tensors)}
+        constants += [numpy_helper.from_array(t.numpy(), name) for name, t in given.items() if t is not None]
+        inputs = [str(index), *("" if tensor is None else name for name, tensor in given.items())]
+        nodes.append(helper.make_node(operator, inputs, [str(index + 1)], **attributes))
+    lr, sr = (helper.make_tensor_value_info(str(at), TensorProto.FLOAT, [1, 1, None, None]) for at in (0, len(nodes)))
+    graph = helper.make_graph(nodes, "peer", [lr], [sr], constants)
+    model = helper.make_model_gen_version(graph, opset_imports=[helper.make_opsetid("", _OPSET)])
+    return _session(model.SerializeToString())
+
+
+def model_session(model: LSR) -> Run:
+    """Return what runs the file that `lsr export` writes."""
+    with tempfile.TemporaryDirectory() as folder:
+        export_onnx(model, path := Path(folder, "model.onnx"))
+        return _session(path)

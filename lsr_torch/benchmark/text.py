@@ -1,0 +1,89 @@
+"""A benchmark's report as tables."""
+
+from typing import Any
+
+from lsr_torch.benchmark.peers import SHAPES
+from lsr_torch.evaluation.names import printable
+from lsr_torch.evaluation.plain_text import table
+
+_NS, _RATIO, _MIB = ",.1f", ".2f", ",.0f"
+# Each column as key: (heading, format).
+_NAME = {"name": ("Name", "")}
+_RACE = _NAME | {
+    "runs_as": ("Backend", ""),
+    "output": ("Output", ""),
+    "ns_per_pixel": ("ns/pixel", _NS),
+    "fastest_ns": ("Fastest", _NS),
+    "runs": ("Runs", "d"),
+    "peak_mib": ("Peak MiB", _MIB),
+}
+_TABLES = {
+    "compare": (
+        "Models and peers, on luma. The last columns are speed as a multiple of that peer's under PyTorch.",
+        _RACE | {peer: (f"x {peer}", _RATIO) for peer in SHAPES},
+    ),
+    "steps": (
+        "Time by step, from the fastest runs",
+        _NAME | {"step": ("Step", ""), "ns_per_pixel": ("ns/pixel", _NS), "share": ("Share", ".0%")},
+    ),
+    "threads": (
+        "One thread against all, in ns/pixel",
+        _NAME | {"one_thread_ns": ("One", _NS), "all_threads_ns": ("All", _NS), "speed_up": ("Speed-up", _RATIO)},
+    ),
+    "size": (
+        "The frame against ten times the pixels. Working memory leaves out the output.",
+        _NAME
+        | {
+            "frame_ns": ("Frame, ns/pixel", _NS),
+            "tenfold_ns": ("Tenfold, ns/pixel", _NS),
+            "ratio": ("Ratio", _RATIO),
+            "frame_working_mib": ("Frame, working MiB", _MIB),
+            "tenfold_working_mib": ("Tenfold, working MiB", _MIB),
+        },
+    ),
+    "colour": (
+        "RGB against luma, in ns/pixel",
+        _NAME | {"luma_ns": ("Luma", _NS), "rgb_ns": ("RGB", _NS), "ratio": ("Ratio", _RATIO)},
+    ),
+    "video": (
+        "Video, from 360p",
+        _NAME | {"pipeline": ("Pipeline", ""), "frames_a_second": ("Frames a second", ",.1f")},
+    ),
+    "onnx": ("Exported models under ONNX Runtime, beside their own kernels", _RACE),
+}
+_QUALITY = _NAME | {"psnr": ("PSNR (dB)", ".2f"), "source": ("Source", "")}
+
+
+def _size(image: dict[str, Any]) -> str:
+    return f"{image['width']}x{image['height']}"
+
+
+def _flattened(row: dict[str, Any], gpu: bool) -> dict[str, Any]:
+    if "backend" not in row:
+        return row
+    runs_as = ", ".join(filter(None, [row["backend"], row["detail"], row["device"] if gpu else ""]))
+    return row | row.get("speed_over", {}) | {"runs_as": runs_as, "output": _size(row)}
+
+
+def _section(title: str, columns: dict[str, tuple[str, str]], rows: list[dict[str, Any]]) -> str:
+    return f"{printable(title)}\n" + table(dict(columns.values()), ([row[key] for key in columns] for row in rows))
+
+
+def report_text(report: dict[str, Any]) -> str:
+    machine, image, crop = report["machine"], report["image"], report["crop"]
+    heading = [
+        ", ".join(filter(None, [machine["gpu"], machine["processor"], f"threads: {machine['threads']}"])),
+        ", ".join(f"{library} {version}" for library, version in machine["versions"].items()),
+        f"x{report['scale']} to {_size(image)} of {image['name']}, {image['hard_share']:.0%} hard pixels. "
+        f"Slow contenders get a {_size(crop)} crop, {crop['hard_share']:.0%} hard.",
+        "Times are medians, for one output pixel.",
+    ]
+    sections = ["\n".join(heading)]
+    for part, (title, columns) in _TABLES.items():
+        if part in report:
+            sections.append(_section(title, columns, [_flattened(row, bool(machine["gpu"])) for row in report[part]]))
+    if quality := report.get("quality"):
+        title = f"Quality on {quality['set']} ({quality['images']} images)"
+        sections.append(_section(title, _QUALITY, quality["scores"]))
+    sections += [f"Skipped {part}: {reason}" for part, reason in report["skipped"].items()]
+    return "\n\n".join(sections)

@@ -1,0 +1,37 @@
+"""Progress on standard error: a bar on a terminal, and a plain line now and then in a log."""
+
+import sys
+from typing import Any
+
+from tqdm import tqdm
+
+SECONDS_BETWEEN_LINES = 15
+
+
+class _Lines(tqdm):
+    def display(self, msg: str | None = None, pos: int | None = None) -> bool:
+        if msg != "":  # That would only clear the bar.
+            print(" ".join(str(self).split()), file=sys.stderr, flush=True)
+        return True
+
+    def clear(self, nolock: bool = False) -> None:
+        """A line stays where it is."""
+
+    def refresh(self, nolock: bool = False, lock_args: Any = None) -> None:
+        """Write a line if one is due. tqdm also asks for one after every message."""
+        if not self.disable and self._time() >= self.last_print_t + self.mininterval:
+            self.display()
+
+    def close(self) -> None:
+        self.disable = True
+
+
+def progress_bar(*arguments: Any, **options: Any) -> tqdm:
+    """Take tqdm's arguments."""
+    if sys.stderr.isatty():
+        return tqdm(*arguments, **options)
+    done = "{percentage:.0f}%, {elapsed} gone, {remaining} left"
+    if options.get("total") is None and not (arguments and hasattr(arguments[0], "__len__")):
+        done = "{n_fmt} done, {elapsed} gone"
+    plain = {"bar_format": "{desc} " + done, "miniters": 0, "leave": False}
+    return _Lines(*arguments, **options | plain, mininterval=SECONDS_BETWEEN_LINES, delay=SECONDS_BETWEEN_LINES)

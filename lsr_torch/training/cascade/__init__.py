@@ -1,0 +1,1 @@
+"""The cascade's recipe, in the order of its steps."""

@@ -1,0 +1,158 @@
+"""Designing what a stage's leaves share, from a pilot sample: its basis, its quantiser and its decoder.
+
+A shallow pilot tree gets full-size linear leaves. The few directions of input and output that those leaves really use
+become the basis and the components. The real leaves are then small, quick to apply, and slower to overfit.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from lsr_torch.features.banks import saab_filters
+from lsr_torch.features.cells import LR_WINDOW
+from lsr_torch.features.quantiser import Quantiser
+from lsr_torch.learning.boosting import PartitionGrower
+from lsr_torch.learning.moments import Moments, principal_axes
+from lsr_torch.learning.rft import RFT
+from lsr_torch.learning.ridge import find_leaves, leaf_sums, solve_leaves
+from lsr_torch.models.cascade import Stage
+from lsr_torch.training.runs.journal import Tensors
+from lsr_torch.training.runs.workers import Workers
+from lsr_torch.trees.forest import Forest
+
+PILOT_DEPTH = 6
+PILOT_FEATURES = 16
+# A Saab filter is passed over if less than this share of it is new beside those already chosen.
+_LEAST_NOVELTY = 0.1
+_ROWS_AT_ONCE = 16_384
+
+
+def blend_weights(scale: int, overlap: int, device: torch.device) -> Tensor:
+    """The weight of each pixel in a cell's output window. Those of all the windows over a pixel add up to 1."""
+    ramp = ((torch.arange(scale + 2 * overlap, device=device) + 0.5) / max(2 * overlap, 0.5)).clamp(max=1)
+    line = ramp + ramp.flip(0) - 1
+    return torch.outer(line, line).flatten()
+
+
+def _relative(shard: Tensors) -> Tensor:
+    return torch.cat([shard["inputs"] / shard["contrast"][:, None], shard["terms"]], dim=1)
+
+
+def _moments(shard: Tensors) -> Moments:
+    return Moments.of(_relative(shard))
+
+
+def _histogram(shard: Tensors, test: RFT, pool: Tensor) -> Tensor:
+    batches = zip(_relative(shard).split(_ROWS_AT_ONCE), shard["target"].split(_ROWS_AT_ONCE), strict=True)
+    return sum(test.histogram(rows[:, : len(pool)] @ pool, target) for rows, target in batches)  # type: ignore[return-value]
+
+
+def _pilot_batch(shard: Tensors, projection: Tensor, quantiser: Quantiser) -> tuple[Tensor, Tensor]:
+    return quantiser(_relative(shard) @ projection), shard["target"]
+
+
+def _pilot_sums(shard: Tensors, tree: Forest, saab: Tensor, **coding: Any) -> Tensor:
+    codes, _ = _pilot_batch(shard, **coding)
+    reached = find_leaves(codes, tree)
+    return leaf_sums(shard["inputs"] @ saab, shard["window"], reached, 2**tree.depth).double()
+
+
+def _saab_pool(covariance: Tensor, stage: Stage) -> Tensor:
+    """Return (taps, filters): the Saab AC filters of the centred windows of each size, in the LR and the estimate."""
+    taps = torch.arange(len(covariance), device=covariance.device)
+    lr, estimate = taps[: LR_WINDOW**2].view(LR_WINDOW, -1), taps[LR_WINDOW**2 :].view(stage.input_side, -1)
+    margins = range((stage.input_side - stage.scale) // 2 + 1)
+    windows = [lr, lr[1:-1, 1:-1], *(estimate[m : stage.input_side - m, m : stage.input_side - m] for m in margins)]
+    pool = []
+    for window in map(torch.flatten, windows):
+        filters = saab_filters(covariance[window][:, window])[1 : PILOT_FEATURES + 1]
+        pool.append(filters.new_zeros(len(taps), len(filters)).index_copy(0, window, filters.T))
+    return torch.cat(pool, dim=1)
+
+
+def _most_relevant(pool: Tensor, losses: Tensor, covariance: Tensor, count: int) -> Tensor:
+    """Take filters in RFT's order, but none that those before it already explain."""
+    left = pool.T @ covariance @ pool
+    variances = left.diagonal().clone()
+    chosen: list[int] = []
+    for index in losses.argsort(stable=True).tolist():
+        if len(chosen) < count and left[index, index] > _LEAST_NOVELTY * variances[index] > 0:
+            chosen.append(index)
+            left = left - torch.outer(left[index], left[index]) / left[index, index]
+    return pool[:, chosen]
+
+
+def _with_terms(basis: Tensor, moments: Moments) -> Tensor:
+    """Extend a basis so that it passes the structure terms through."""
+    return torch.block_diag(basis, torch.eye(len(moments.total) - len(basis), dtype=basis.dtype, device=basis.device))
+
+
+def _fit_quantiser(quantiser: Quantiser, basis: Tensor, moments: Moments) -> Quantiser:
+    spread = moments.project(_with_terms(basis, moments))
+    quantiser.fit(spread.mean, spread.deviation)
+    return quantiser
+
+
+def _leading(matrix: Tensor, count: int) -> Tensor:
+    """The `count` strongest axes of a symmetric matrix as columns, with zeros where it has too few."""
+    axes = principal_axes(matrix)[:count].T
+    return functional.pad(axes, (0, count - axes.shape[1]))
+
+
+def _pilot_leaf_sums(
+    pilot: list[Any], workers: Workers, moments: Moments, filters: Tensor, saab: Tensor, seed: int
+) -> Tensor:
+    """Grow the pilot tree on `filters` and the structure terms, and sum its leaves over all the `saab` coefficients."""
+    projection = _with_terms(filters, moments).float()
+    quantiser = _fit_quantiser(Quantiser(projection.shape[1]).to(workers.device), filters, moments)
+    coding = {"projection": projection, "quantiser": quantiser}
+    codes, targets = zip(*workers.collect(_pilot_batch, pilot, **coding), strict=True)
+    tree = PartitionGrower(torch.cat(codes), PILOT_DEPTH, workers.cores).grow(torch.cat(targets), seed)
+    return workers.total(_pilot_sums, pilot, tree=tree, saab=saab.float(), **coding)
+
+
+def _missing_directions(weights: Tensor, grams: Tensor, penalty: Tensor, kept: Tensor, count: int) -> Tensor:
+    """Return the `count` input directions, orthogonal to `kept`, that the leaves' `weights` would miss most."""
+    # In whitened inputs, a direction's length in the leaves is the error that dropping it would add.
+    whitener = torch.linalg.cholesky(grams.mean(0) + penalty).T
+    strength = grams.diagonal(dim1=1, dim2=2).sum(1).sqrt()
+    used = (whitener @ weights * strength[:, None, None]).transpose(0, 1).flatten(1)
+    covered = torch.linalg.qr(whitener @ kept).Q
+    used = used - covered @ (covered.T @ used)
+    directions = torch.linalg.solve_triangular(whitener, _leading(used @ used.T, count), upper=True)
+    return torch.linalg.qr(torch.cat([kept, directions], dim=1)).Q[:, kept.shape[1] :]
+
+
+def design_stage(stage: Stage, pilot: list[Any], workers: Workers, ridge: float, seed: int) -> Tensor:
+    """Set the stage's basis, quantiser and decoder. Return the (window, components) encoder of its targets."""
+    (taps, size), device = stage.basis.shape, workers.device
+    moments = workers.total(_moments, pilot)
+    covariance = moments.covariance[:taps, :taps]
+
+    pool = _saab_pool(covariance, stage)
+    spread = moments.project(functional.pad(pool, (0, 0, 0, len(moments.total) - taps)))
+    test = RFT(spread.mean, spread.deviation)
+    losses = test.losses(workers.total(_histogram, pilot, test=test, pool=pool.float()))
+    relevant = _most_relevant(pool, losses, covariance, PILOT_FEATURES)
+
+    # Whatever is built from these AC filters adds up to zero, and so ignores the level of a patch.
+    saab = saab_filters(covariance)[1:].T
+    sums = _pilot_leaf_sums(pilot, workers, moments, relevant, saab, seed)
+    penalty = ridge * torch.eye(taps - 1, dtype=sums.dtype, device=device)
+    root_blend = blend_weights(stage.scale, (stage.output_side - stage.scale) // 2, device).sqrt().double()
+    weights, grams = solve_leaves(sums, penalty) * root_blend, sums[..., : taps - 1]
+
+    components = _leading((weights.mT @ grams @ weights).sum(0), len(stage.decoder))
+    encoder = root_blend[:, None] * components
+    stage.decoder.copy_(encoder.T)
+
+    # Up to half of the basis is what splits best; the rest is what the leaves need beyond it.
+    kept = relevant[:, : size // 2]
+    rest = saab @ _missing_directions(weights @ components, grams, penalty, saab.T @ kept, size - kept.shape[1])
+    basis = torch.cat([kept, rest @ principal_axes(rest.T @ covariance @ rest).T], dim=1)
+    basis = functional.pad(basis, (0, size - basis.shape[1]))
+    stage.basis.copy_(basis)
+    _fit_quantiser(stage.quantiser, basis, moments)
+    return encoder.float()

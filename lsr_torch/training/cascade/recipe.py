@@ -1,0 +1,149 @@
+"""Training the cascade: the start filter, then each stage on views that the stages before it have not seen."""
+
+import logging
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from lsr_torch.features.cells import PADDING, Cells, least_contrast
+from lsr_torch.features.structure import STRUCTURE_REACH
+from lsr_torch.features.windows import box_mean
+from lsr_torch.imaging.colour import WHITE
+from lsr_torch.imaging.padding import pad_symmetric
+from lsr_torch.imaging.poses import pose_orders
+from lsr_torch.kernels.choice import uses_kernels
+from lsr_torch.learning import ridge
+from lsr_torch.learning.moments import Moments
+from lsr_torch.models.cascade import START_WINDOW, Cascade
+from lsr_torch.training.cascade.design import design_stage
+from lsr_torch.training.cascade.trees import STEPS_A_LEVEL, fit_trees
+from lsr_torch.training.config.schema import CascadeConfig
+from lsr_torch.training.data.sampling import View, concatenate, count_rows, drawn_cells, plan_pass, read_pairs
+from lsr_torch.training.runs.job import Job
+from lsr_torch.training.runs.journal import Tensors
+
+log = logging.getLogger(__name__)
+
+PILOT_DENSITY = 0.25
+# Mean squared errors, in 8-bit levels: one that counts as none, and one whose cells get a weight of 1.
+_ERROR_FLOOR, _TYPICAL_ERROR = 10, 60
+# The share of a stage's time that drawing its samples takes.
+_SAMPLING_SHARE = 0.4
+
+
+def _start_moments(views: list[View], config: CascadeConfig, device: torch.device) -> Moments:
+    """Sum each LR patch beside its cell's HR pixels, all less the patch's centre."""
+    rows = []
+    for pair in read_pairs(views, config, device):
+        patches = functional.unfold(pad_symmetric(pair.lr, START_WINDOW // 2), START_WINDOW)[0]
+        both = torch.cat([patches, functional.pixel_unshuffle(pair.hr, config.scale)[0].flatten(1)])
+        rows.append((both - pair.lr.flatten())[:, pair.draw(torch.ones_like(pair.lr, dtype=torch.bool))].T * WHITE)
+    return Moments.of(torch.cat(rows))
+
+
+def _fit_start(job: Job, config: CascadeConfig) -> Tensors:
+    """The least-squares filter, alike in all poses, whose taps add up to 1."""
+    device, taps = job.workers.device, START_WINDOW**2
+    plan = plan_pass(job.sources, config, "start", config.pilot_samples, 1, PILOT_DENSITY)
+    products = job.workers.total(_start_moments, plan, config=config, device=device).products
+    orders = torch.cat([pose_orders(START_WINDOW, device), taps + pose_orders(config.scale, device)], dim=1)
+    products = torch.stack([products[order][:, order] for order in orders]).mean(0)
+    weights = ridge.solve_leaves(products[None, :taps], torch.eye(taps, dtype=products.dtype, device=device))[0].T
+    weights[:, taps // 2] += 1 - weights.sum(1)
+    return {"weight": weights.float().reshape(-1, 1, START_WINDOW, START_WINDOW)}
+
+
+def _samples(
+    views: list[View], network: Cascade, index: int, config: CascadeConfig, device: torch.device
+) -> Iterator[Tensors]:
+    """Yield what stage `index` sees of each view's busy cells, and the windows of error that it should predict."""
+    stage = network.stages[index]
+    for pair in read_pairs(views, config, device):
+        estimate = network(pair.lr, uses_kernels("auto", device), stages=index)
+        cells = Cells(pair.lr, estimate, config.scale)
+        busy = (cells.contrast > least_contrast(config.flat)).view(cells.grid)
+        chosen = pair.draw(functional.pad(busy[:, 1:-1, 1:-1], (1, 1, 1, 1)))
+        error = pad_symmetric((pair.hr - estimate)[:, 0], PADDING * config.scale)
+        yield {
+            "inputs": cells.inputs(stage.input_side, chosen),
+            "window": cells.window(error, config.scale, stage.output_side, chosen),
+            "contrast": cells.contrast[chosen],
+            "terms": cells.terms[chosen],
+            "weight": _weights(error, config.scale).flatten()[chosen, None],
+        }
+
+
+def _weights(padded_error: Tensor, scale: int) -> Tensor:
+    """Each cell's factor on its row of the regression, which is lower where the error around it is large.
+
+    Texture that no filter can restore would otherwise drown the clean edges that one can.
+    """
+    local = box_mean(functional.avg_pool2d(padded_error.square()[None], scale), 2 * STRUCTURE_REACH + 1) * WHITE**2
+    return ((local + _ERROR_FLOOR) / _TYPICAL_ERROR).rsqrt().sqrt()
+
+
+def _pilot_shard(views: list[View], network: Cascade, index: int, **context: Any) -> Tensors:
+    shard = concatenate(_samples(views, network, index, **context))
+    weight = shard.pop("weight")
+    # Contrast is weighted along with the inputs, so that their ratio stays as it is.
+    for values in (shard["inputs"], shard["window"], shard["contrast"][:, None]):
+        values *= weight
+    side, scale = network.stages[index].output_side, network.scale
+    own = slice((side - scale) // 2, (side + scale) // 2, scale - 1)
+    # The pilot tree splits on the cell's own pixels, of which the four corners tell enough.
+    return shard | {"target": shard["window"].view(-1, side, side)[:, own, own].flatten(1) * WHITE}
+
+
+def _coded_shard(views: list[View], network: Cascade, index: int, encoder: Tensor, **context: Any) -> Tensors:
+    stage = network.stages[index]
+
+    def coded(samples: Tensors) -> Tensors:
+        coefficients, levels = samples["inputs"] @ stage.basis, samples["weight"] * WHITE
+        return {
+            "codes": stage.encode(coefficients, samples["contrast"], samples["terms"]),
+            "coefficients": (coefficients * (levels * STEPS_A_LEVEL)).round_().clamp_(-32767, 32767).short(),
+            "residual": samples["window"] @ encoder * levels,
+        }
+
+    return concatenate(map(coded, _samples(views, network, index, **context)))
+
+
+def _fit_stage(job: Job, config: CascadeConfig, network: Cascade, index: int, share: float) -> Tensors:
+    workers, stage = job.workers, network.stages[index]
+    context = {"network": network, "index": index, "config": config, "device": workers.device}
+    plan = plan_pass(job.sources, config, f"pilot {index}", config.pilot_samples, 1, PILOT_DENSITY)
+    pilot = workers.keep(_pilot_shard, plan, **context)
+    busy = workers.total(count_rows, pilot)
+    if not busy:
+        log.warning("Stage %d found only flat pixels, so it changes nothing.", index + 1)
+        return stage.state_dict()
+    encoder = design_stage(stage, pilot, workers, config.ridge / WHITE**2, config.seed)
+    del pilot
+
+    busy_share = busy / sum(map(drawn_cells, plan))
+    plan = plan_pass(job.sources, config, f"stage {index}", config.samples, busy_share, density=1)
+    shards = workers.keep(_coded_shard, plan, encoder=encoder, **context)
+    if not workers.total(count_rows, shards):
+        log.warning("Stage %d drew no sample, so it changes nothing. Raise samples.", index + 1)
+        return stage.state_dict()
+    job.advance(share * _SAMPLING_SHARE)
+    tick = partial(job.advance, share * (1 - _SAMPLING_SHARE) / config.trees)
+    error_left = fit_trees(stage, shards, workers, config, config.seed + index * config.trees, tick)
+    return stage.state_dict() | {"error_left": error_left}
+
+
+def train_cascade(job: Job, config: CascadeConfig) -> Cascade:
+    sizes = {"scale", "flat", "stages", "context", "overlap", "coefficients", "components", "trees", "depth"}
+    network = Cascade(**config.model_dump(include=sizes)).to(job.workers.device)
+    share = 1 / (config.stages + 0.1)
+    network.start.load_state_dict(job.step("start", 0.1 * share, partial(_fit_start, job, config)))
+    job.validate("start", partial(network, kernels=job.kernels, stages=0))
+    for index, stage in enumerate(network.stages):
+        name = f"stage {index + 1}"
+        stage.load_state_dict(job.step(name, share, partial(_fit_stage, job, config, network, index, share)))
+        job.validate(name, partial(network, kernels=job.kernels, stages=index + 1))
+    return network

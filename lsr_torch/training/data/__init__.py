@@ -1,0 +1,1 @@
+"""The corpus, its degradations, and drawing samples from it."""

@@ -1,0 +1,85 @@
+"""Finding the training images and checking them, without keeping any in memory."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from torch import Tensor
+
+from lsr_torch.errors import MediaError, TrainingError
+from lsr_torch.imaging.colour import to_luma
+from lsr_torch.media import find_images, read_luma
+from lsr_torch.media.pairs import match_by_name, read_counterpart
+from lsr_torch.training.runs.workers import Workers
+
+log = logging.getLogger(__name__)
+
+# The fewest LR pixels a side that are worth training on: less than this is all border.
+MIN_SIDE = 8
+Paths = Sequence[str | os.PathLike[str]]
+
+
+@dataclass(frozen=True)
+class Source:
+    """An HR image, with the user's own LR version if there is one."""
+
+    hr: Path
+    lr: Path | None
+    height: int
+    width: int
+    digest: str
+
+
+def read_own_lr(lr: Path, hr: Path) -> Tensor:
+    """The luma of a user's LR image, on the levels of its HR image."""
+    return to_luma(read_counterpart(lr, hr))
+
+
+def _inspect(files: tuple[Path, Path | None], scale: int) -> Source | str:
+    """Read an image or a pair. Return why it cannot be used, if it cannot."""
+    hr, lr = files
+    try:
+        images = [read_luma(hr), read_own_lr(lr, hr)] if lr else [read_luma(hr)]
+    except MediaError as error:
+        return str(error)
+    height, width = images[0].shape[-2:]
+    if min(height, width) < MIN_SIDE * scale:
+        return f"{hr}: {width}x{height} is too small; scale {scale} needs {MIN_SIDE * scale} pixels a side"
+    if lr and images[1].shape[-2:] != (height // scale, width // scale):
+        return f"{lr}: {images[1].shape[-1]}x{images[1].shape[-2]} is not 1/{scale} of {hr}, which is {width}x{height}"
+    digest = hashlib.sha256()
+    for image in images:
+        digest.update(image.contiguous().numpy().data)
+    return Source(hr, lr, height, width, digest.hexdigest())
+
+
+def training_files(data: Paths, lr_data: Paths, scale: int) -> list[tuple[Path, Path | None]]:
+    """List each HR image, with its LR image if the user has their own."""
+    if not lr_data:
+        return [(path, None) for path in find_images(data)]
+    hr_files = find_images(data)
+    pairs = match_by_name(hr_files, find_images(lr_data), scale)
+    if not pairs:
+        raise TrainingError(f"no image in {', '.join(map(str, lr_data))} is named after an HR image, for scale {scale}")
+    for path in hr_files:
+        if path not in pairs:
+            log.warning("Skipped %s: no LR image is named after it", path)
+    return list(pairs.items())
+
+
+def survey(files: Sequence[tuple[Path, Path | None]], scale: int, workers: Workers) -> list[Source]:
+    """Return the usable images, and log each one that is skipped."""
+    # Other machines' workers have other working folders.
+    files = [(hr.absolute(), lr.absolute() if lr else None) for hr, lr in files]
+    sources = []
+    for result in workers.collect(_inspect, files, scale=scale):
+        if isinstance(result, Source):
+            sources.append(result)
+        else:
+            log.warning("Skipped %s", result)
+    if not sources:
+        raise TrainingError(f"no usable training image: all {len(files)} were skipped, starting with {files[0][0]}")
+    return sources

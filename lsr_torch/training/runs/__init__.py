@@ -1,0 +1,1 @@
+"""A run's journal, its memory plan, its workers and clusters."""

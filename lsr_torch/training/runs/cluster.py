@@ -1,0 +1,163 @@
+"""`Workers` on a Dask cluster. Dask places the tasks, and recomputes what a lost worker held."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask.array
+import numpy as np
+import torch
+import xgboost
+import xgboost.dask
+from distributed import Client, Future, KilledWorker, LocalCluster, wait
+from distributed.comm import CommClosedError
+
+from lsr_torch.devices import full_precision
+from lsr_torch.errors import TrainingError, UsageError
+from lsr_torch.learning.boosting import Batch, as_array, check_device
+from lsr_torch.training.runs.workers import Workers
+
+_PATIENCE = 30  # Seconds to wait for a scheduler, or for any worker to join.
+_PEER_PATIENCE = 300  # Seconds after which XGBoost frees a worker that waits for a dead one.
+_RESUME = "Finished steps are saved: once the cluster is back, run the same command with --resume"
+
+
+def _call(function: Callable[..., Any], common: dict[str, Any], device: torch.device, *row: Any) -> Any:
+    torch.set_num_threads(1)  # Dask's threads each take a shard.
+    with torch.no_grad(), full_precision(device):
+        return function(*row, **common)
+
+
+class _Opaque:
+    """Keeps Dask from searching a value for tasks."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def open(self) -> Any:
+        return self.value
+
+
+def _rows(batch: Batch) -> int:
+    return len(batch[0])
+
+
+def _array(batch: Batch, part: int) -> Any:
+    return as_array(batch[part])
+
+
+class DaskWorkers(Workers):
+    spills_by_itself = True
+
+    def __init__(self, device: torch.device, client: Client, local: bool) -> None:
+        super().__init__(device)
+        self.client = client
+        threads = list(client.nthreads().values())
+        self.threads, self.processes = (sum(threads), len(threads) + 1) if local else (1, 1)
+        self.holds_samples = local
+
+    def _submit(self, function: Callable[..., Any], columns: Sequence[Sequence[Any]], common: Any) -> list[Future]:
+        # As a task, the shared arguments travel once a worker and can be rebuilt; scattered data could not.
+        shared = self.client.submit(_Opaque.open, _Opaque(common), pure=False)
+        rows = zip(*columns, strict=True)
+        return [self.client.submit(_call, function, shared, self.device, *row, pure=False) for row in rows]
+
+    def _wait(self, future: Future) -> None:
+        """Wait while any worker is alive. Dask itself would wait for ever."""
+        while True:
+            try:
+                wait(future, timeout=_PATIENCE / 3)
+                return
+            except TimeoutError:
+                self.client.wait_for_workers(1, timeout=_PATIENCE)
+
+    def collect(self, function: Callable[..., Any], *columns: Sequence[Any], **common: Any) -> Iterator[Any]:
+        futures = self._submit(function, columns, common)[::-1]
+        while futures:
+            self._wait(futures[-1])
+            yield futures.pop().result()
+
+    def keep(self, function: Callable[..., Any], *columns: Sequence[Any], **common: Any) -> list[Any]:
+        return self._submit(function, columns, common)
+
+    def boost(
+        self,
+        batch: Callable[[Any], Batch],
+        shards: Sequence[Any],
+        parameters: dict[str, Any],
+        trees: int,
+        tick: Callable[[], None],
+    ) -> xgboost.Booster:
+        batches = self.keep(batch, shards)
+        filled = [(part, rows) for part, rows in zip(batches, self.collect(_rows, batches), strict=True) if rows]
+        width = self.client.submit(lambda first: first[0].shape[1], batches[0]).result()
+
+        def gathered(part: int, shape: tuple[int, ...], dtype: type) -> dask.array.Array:
+            blocks = [(self.client.submit(_array, held, part, pure=False), (rows, *shape)) for held, rows in filled]
+            return dask.array.concatenate([dask.array.from_delayed(*block, dtype=dtype) for block in blocks])
+
+        def train() -> xgboost.Booster:
+            codes, target = gathered(0, (width,), np.uint8), gathered(1, (), np.float32)
+            matrix = xgboost.dask.DaskQuantileDMatrix(self.client, codes, target, max_bin=parameters["max_bin"])
+            on_device = parameters | {"device": self.device.type}
+            patience = xgboost.collective.Config(timeout=_PEER_PATIENCE)
+            return xgboost.dask.train(self.client, on_device, matrix, trees, coll_cfg=patience)["booster"]
+
+        booster = self._while_no_worker_is_lost(train)
+        check_device(booster, self.device)
+        return booster
+
+    def _while_no_worker_is_lost(self, train: Callable[[], xgboost.Booster]) -> xgboost.Booster:
+        """XGBoost's workers talk among themselves, and can wait without end for one that has died."""
+        members, outcome = set(self.client.nthreads()), []
+
+        def run() -> None:
+            try:
+                outcome.append(train())
+            except Exception as error:
+                outcome.append(error)  # type: ignore[arg-type]
+
+        thread = threading.Thread(target=run, daemon=True)
+        thread.start()
+        while thread.is_alive():
+            thread.join(1)
+            if thread.is_alive() and members - set(self.client.nthreads()):
+                raise TrainingError(f"a worker was lost while XGBoost was training. {_RESUME}")
+        if isinstance(outcome[0], Exception):
+            raise TrainingError(f"XGBoost failed on the cluster: {str(outcome[0]).partition(chr(10))[0]}. {_RESUME}")
+        return outcome[0]
+
+
+@contextmanager
+def dask_workers(
+    device: torch.device, workers: int | None, scheduler: str | None, scratch: Path
+) -> Iterator[DaskWorkers]:
+    """Start `workers` local processes, or join the cluster at `scheduler`."""
+    with ExitStack() as stack:
+        address: Any = scheduler
+        if workers:
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=max(torch.get_num_threads() // workers, 1),
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                local_directory=str(scratch),
+                silence_logs=logging.CRITICAL,
+            )
+            address = stack.enter_context(cluster)
+        try:
+            client = stack.enter_context(Client(address, timeout=_PATIENCE))
+            client.wait_for_workers(workers or 1, timeout=_PATIENCE)
+        except ValueError as error:
+            raise UsageError(f"{scheduler} is not a Dask scheduler's address: {error}") from None
+        except OSError as error:
+            raise TrainingError(f"no Dask cluster with workers at {scheduler or address}: {error}") from None
+        try:
+            yield DaskWorkers(device, client, local=bool(workers))
+        except (KilledWorker, CancelledError, TimeoutError, ConnectionError, CommClosedError) as error:
+            raise TrainingError(f"the cluster lost its workers or its scheduler ({error}). {_RESUME}") from None

@@ -1,0 +1,51 @@
+"""What a recipe works with."""
+
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from tqdm import tqdm
+
+from lsr_torch.kernels.choice import Kernels, uses_kernels
+from lsr_torch.training.data.corpus import Source
+from lsr_torch.training.runs.journal import Journal, Tensors
+from lsr_torch.training.runs.workers import Workers
+
+Scorer = Callable[..., float]
+
+
+@dataclass
+class Job:
+    """The data, the workers, the journal and the progress bar, whose total is 1."""
+
+    sources: Sequence[Source]
+    workers: Workers
+    journal: Journal
+    bar: tqdm
+    scorer: Scorer | None
+
+    @property
+    def kernels(self) -> Kernels:
+        return uses_kernels("auto", self.workers.device)
+
+    def step(self, name: str, share: float, work: Callable[[], Tensors]) -> Tensors:
+        """Run or reload a step that takes about `share` of the run. A tensor named `error_left` joins the curve."""
+        self.bar.set_description_str(name)
+        end = self.bar.n + share
+        if self.journal.has(name):  # A reloaded step must not count toward the pace.
+            self.bar.initial += share
+        tensors = self.journal.step(name, work)
+        self.advance(end - self.bar.n)
+        if "error_left" in tensors:
+            self.journal.note(name, error_left=float(tensors.pop("error_left")))
+        return {key: tensor.to(self.workers.device) for key, tensor in tensors.items()}
+
+    def advance(self, share: float) -> None:
+        self.bar.update(max(min(share, 1 - self.bar.n), 0))
+
+    def validate(self, name: str, enlarge: Callable[..., object]) -> None:
+        """Score the model so far, as a function from LR luma to HR luma."""
+        if self.scorer:
+            psnr = self.scorer(enlarge)
+            self.journal.note(name, val_psnr=round(psnr, 4))
+            tqdm.write(f"{name}: validation PSNR {psnr:.3f} dB", file=sys.stderr)

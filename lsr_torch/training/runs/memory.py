@@ -1,0 +1,99 @@
+"""Estimating a run's memory before it starts. On a CPU, measured peaks lie somewhat below it."""
+
+import logging
+import math
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+import psutil
+import torch
+
+from lsr_torch.errors import TrainingError
+from lsr_torch.features.cells import LR_WINDOW
+from lsr_torch.features.hog import HOG_SIZE
+from lsr_torch.features.representations import PATCH
+from lsr_torch.features.structure import TERMS
+from lsr_torch.training.config.schema import CascadeConfig, Config, PaperConfig
+from lsr_torch.training.data.corpus import Source
+from lsr_torch.training.data.sampling import MIN_SHARDS, SHARD_SAMPLES
+from lsr_torch.training.paper.recipe import BRANCHES, feature_count
+from lsr_torch.training.runs.workers import Workers
+
+log = logging.getLogger(__name__)
+
+GIB = 2**30
+LIBRARIES = 1.0 * GIB
+VIEW = 0.15 * GIB  # One view's maps and patches.
+IMAGE_BYTES_A_PIXEL = 24  # While it is decoded and turned to luma.
+XGBOOST_BYTES_A_ROW = 48  # Gradients, predictions, labels and row indices, which stay in memory.
+LARGEST_CLUSTER = 2.5  # Times the mean.
+
+# Bytes by the setting that decides them.
+Needs = dict[str, float]
+
+
+def _paper_needs(config: PaperConfig, threads: int) -> tuple[Needs, Needs]:
+    fixed, stored = {}, {"pilot_samples": config.pilot_samples * 4.0 * (PATCH**2 + HOG_SIZE)}
+    # The branches take turns, so only the larger counts.
+    name = max(BRANCHES, key=lambda name: getattr(config, name).samples * feature_count(getattr(config, name)))
+    settings = getattr(config, name)
+    row, cluster = feature_count(settings) + 4, settings.samples * min(LARGEST_CLUSTER / settings.clusters, 1)
+    shards = 2 * threads * min(SHARD_SAMPLES, settings.samples / MIN_SHARDS)
+    fixed[f"{name}.samples"] = cluster * XGBOOST_BYTES_A_ROW + shards * row
+    stored[f"{name}.samples"] = (settings.samples + cluster) * row
+    return fixed, stored
+
+
+def _cascade_needs(config: CascadeConfig, threads: int) -> tuple[Needs, Needs]:
+    size, components = config.coefficients, config.components
+    taps = LR_WINDOW**2 + (config.scale + 2 * config.context) ** 2 + (config.scale + 2 * config.overlap) ** 2
+    row = 2 * size + size + TERMS + 3 * 4 * components + 4
+    partition = min(config.partition_samples, config.samples)
+    sums = 2**config.depth * size * (size + components) * (4 * 2 * threads + 8 * 5)
+    fixed = {
+        "partition_samples": float(partition * (3 * (size + TERMS) + XGBOOST_BYTES_A_ROW * 4 + 8 * components)),
+        "depth": float(sums + config.stages * config.trees * 2**config.depth * size * components),
+        "samples": threads * min(SHARD_SAMPLES, config.samples / MIN_SHARDS) * row,
+    }
+    return fixed, {"samples": float(config.samples * row), "pilot_samples": config.pilot_samples * 4.0 * (taps + TERMS)}
+
+
+def _available(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0] + LIBRARIES
+    free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
+    container = Path("/sys/fs/cgroup/memory.max")
+    limit = container.read_text().strip() if container.is_file() else ""
+    return min(free, int(limit) if limit.isdecimal() else math.inf)
+
+
+def plan_memory(config: Config, sources: Sequence[Source], workers: Workers, scratch: Path) -> None:
+    """Log the estimate. Have the samples wait in `scratch` if they do not fit, and raise if the run still cannot."""
+    threads = workers.threads
+    fixed, stored = (
+        _paper_needs(config, threads) if isinstance(config, PaperConfig) else _cascade_needs(config, threads)
+    )
+    stored = stored if workers.holds_samples else {}
+    largest = max(source.height * source.width for source in sources)
+    fixed["--threads"] = threads * (VIEW + largest * IMAGE_BYTES_A_PIXEL)
+    limit = config.memory_gib * GIB if config.memory_gib else _available(workers.device)
+    least = LIBRARIES * workers.processes + sum(fixed.values())
+    whole = least + sum(stored.values())
+    if whole <= limit or (least <= limit and workers.spills_by_itself):
+        log.info("Estimated memory: %.1f GiB, of %.1f GiB.", whole / GIB, limit / GIB)
+        return
+    if least > limit:
+        raise TrainingError(
+            f"this run needs about {least / GIB:.1f} GiB of memory even with its samples on disk, and has "
+            f"{limit / GIB:.1f} GiB. Lower {max(fixed, key=fixed.__getitem__)}"
+            + (", or raise memory_gib" if config.memory_gib else "")
+        )
+    disk = shutil.disk_usage(scratch).free
+    if sum(stored.values()) > disk:
+        raise TrainingError(
+            f"this run's samples need about {sum(stored.values()) / GIB:.1f} GiB, which fits neither in memory nor in "
+            f"the {disk / GIB:.1f} GiB free at {scratch.parent}. Lower {max(stored, key=stored.__getitem__)}"
+        )
+    log.info("Estimated memory: %.1f GiB, with %.1f GiB of samples on disk.", least / GIB, (whole - least) / GIB)
+    workers.spill = scratch

@@ -1,0 +1,264 @@
+import json
+import mmap
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import xgboost
+
+import lsr_torch
+from lsr_torch.benchmark import parts, timing
+from lsr_torch.benchmark.arena import Arena, Job
+from lsr_torch.benchmark.memory import peak_bytes
+from lsr_torch.benchmark.onnx_runtime import peer_session
+from lsr_torch.benchmark.peers import SHAPES, peer_network
+from lsr_torch.benchmark.plot import quality_figure
+from lsr_torch.benchmark.steps import growing_variants
+from lsr_torch.benchmark.text import report_text
+from lsr_torch.benchmark.xgboost_trees import Boosters, booster_from_forest, trees_alone, with_xgboost
+from lsr_torch.evaluation import evaluate
+from lsr_torch.evaluation.published import peer_psnr
+from lsr_torch.evaluation.scene import scene
+from lsr_torch.figures import save_figure
+from lsr_torch.imaging.colour import to_luma
+from lsr_torch.imaging.resize import enlarge
+from lsr_torch.media import write_image
+from lsr_torch.trees import forest_from_xgboost
+
+CPU = torch.device("cpu")
+PAPER, CASCADE = (Path(__file__).parents[1] / "fixtures" / f"format1_{f}.safetensors" for f in ("paper", "cascade"))
+TINY = ("--size", "64x48", "--crop", 24, "--rounds", 1, "--frames", 1)
+
+
+@pytest.fixture(autouse=True)
+def single_calls(monkeypatch):
+    monkeypatch.setattr(timing, "TURN_CALLS", 1)
+
+
+@pytest.fixture
+def luma(photo):
+    return to_luma(photo[..., 60:100, 150:210])
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """A clock that moves only by `clock.append(seconds)`."""
+    ticks = []
+    monkeypatch.setattr(timing, "perf_counter", lambda: sum(ticks))
+    return ticks
+
+
+def test_calls_take_turns_and_slow_ones_sit_out(clock, monkeypatch):
+    monkeypatch.setattr(timing, "TURN_CALLS", 16)
+    quick, slow = 1 / 16, 1.0
+    times = timing.time_in_turns({"quick": lambda: clock.append(quick), "slow": lambda: clock.append(slow)}, 3, CPU)
+    assert clock == [quick, quick, slow, quick, quick, quick, quick]
+    assert times == {"quick": [quick] * 6, "slow": [slow]}
+
+
+def test_the_clock_waits_for_a_gpu(clock, monkeypatch):
+    queued = [5.0]  # Earlier work, which is not this call's.
+    monkeypatch.setattr(torch.accelerator, "synchronize", lambda device: clock.append(queued.pop()))
+    assert timing.time_in_turns({"call": lambda: queued.append(2.0)}, 1, torch.device("cuda")) == {"call": [2.0]}
+
+
+def arena_of(models, size=(40, 50), crop=16):
+    return Arena(models, 2, CPU, size, crop, rounds=3, frames=2)
+
+
+def test_times_are_medians_for_an_output_pixel(clock):
+    arena, seconds = arena_of({}), iter([9.0, 0.25, 0.125, 0.5])  # The first call warms up.
+    (found,) = arena.time({"job": Job(lambda lr: clock.append(next(seconds)), arena.luma)}).values()
+    assert (found.ns_per_pixel, found.fastest_ns, found.slowest_ns, found.runs) == (125_000, 62_500, 250_000, 3)
+
+
+def test_ratios_of_size_and_colour(clock):
+    arena = arena_of({"model": lambda lr: clock.append(lr.numel() / 2**16)})
+    assert parts.size(arena)[0]["ratio"] == pytest.approx(1)
+    assert parts.colour(arena)[0]["ratio"] == pytest.approx(3)
+
+
+def test_one_thread_against_all(clock):
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        (row,) = parts.threads(arena_of({"model": lambda lr: clock.append(0.25 / torch.get_num_threads())}))
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(before)
+    assert row["speed_up"] == pytest.approx(2)
+
+
+def test_the_scene_is_mirrored_not_stretched():
+    wide = scene(2, (512, 1024))
+    assert wide.shape == (1, 3, 256, 512)
+    assert (wide[..., :256] - scene(2)).abs().max() < 1.5 / 255
+    assert (wide - wide.flip(-1)).abs().max() < 1.5 / 255
+
+
+def test_the_crop_is_as_hard_as_the_frame():
+    arena = arena_of({}, (360, 640), 128)
+    assert arena.crop.shape == (1, 1, 64, 64)
+    assert abs(arena.hard_pixels(arena.crop).mean() - arena.hard_pixels(arena.luma).mean()) < 0.04
+
+
+def test_peak_memory_counts_what_a_call_touches():
+    def fill():
+        block = mmap.mmap(-1, 40 * 2**20)
+        np.frombuffer(block, np.uint8)[:] = 1
+        return block
+
+    assert peak_bytes(fill, CPU) / 2**20 == pytest.approx(40, abs=4)
+
+
+@pytest.mark.parametrize(("name", "weights"), [("SRCNN", 57_184), ("FSRCNN", 13_528), ("SESR-M5", 13_520)])
+def test_peers_have_their_shapes(name, weights):
+    state = torch.get_rng_state()
+    assert sum(p.numel() for p in peer_network(name, 2).parameters() if p.ndim == 4) == weights
+    assert peer_network(name, 3)(torch.zeros(1, 1, 5, 7)).shape == (1, 1, 15, 21)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_a_peer_gives_the_same_under_onnx_runtime(name, luma):
+    pytest.importorskip("onnxruntime")
+    network = peer_network(name, 3)
+    torch.testing.assert_close(peer_session(network)(luma), network(luma), atol=1e-5, rtol=0)
+
+
+def test_a_rebuilt_booster_is_the_one_that_was_trained():
+    codes = np.random.default_rng(0).integers(0, 255, (400, 5), dtype=np.uint8)
+    target = np.sin(codes[:, 0] / 40) + (codes[:, 3] > 200)
+    settings = {"max_depth": 6, "min_child_weight": 30, "base_score": 0, "nthread": 1}  # Many branches end early.
+    trained = xgboost.train(settings, xgboost.DMatrix(codes, target), 8)
+    rebuilt = booster_from_forest(forest_from_xgboost(trained, depth=6, coded=True), 0)
+    np.testing.assert_allclose(rebuilt.inplace_predict(codes), trained.inplace_predict(codes), atol=1e-6)
+    assert [tree.count("leaf") for tree in rebuilt.get_dump()] == [tree.count("leaf") for tree in trained.get_dump()]
+
+
+def test_xgboost_predicts_as_the_forest_in_every_cluster():
+    forest, random = lsr_torch.load(PAPER).network.hard.forest, torch.Generator().manual_seed(0)
+    codes = torch.randint(255, (500, forest.inputs), dtype=torch.uint8, generator=random)
+    clusters = torch.randint(2, (500,), generator=random)
+    torch.testing.assert_close(Boosters(forest)(codes, clusters), forest(codes, clusters), atol=1e-4, rtol=0)
+
+
+def test_the_model_gives_the_same_through_xgboost(luma):
+    model = lsr_torch.load(PAPER, backend="torch")
+    boosted = with_xgboost(model)
+    torch.testing.assert_close(boosted(luma), model(luma), atol=1e-6, rtol=0)
+    easy, *hard = trees_alone(boosted, luma)(luma)
+    assert [len(rows) for rows in hard] == [arena_of({}).hard_pixels(luma).sum()] * 2
+    assert len(easy) + len(hard[0]) == luma.numel() * 4
+
+
+def test_the_last_variants_are_the_whole_model(tiny_file, luma):
+    model = lsr_torch.load(tiny_file)
+    expected = model(luma)
+    *lesser, network, whole = (run(luma) for run in growing_variants(model).values())
+    assert torch.equal(whole, expected)
+    assert torch.equal(network.clamp(0, 1), expected)
+    assert not any(torch.equal(a, b) for a, b in zip(lesser, [*lesser[1:], network], strict=True))
+
+
+def test_the_variant_with_no_pixels_only_interpolates(luma):
+    run = growing_variants(lsr_torch.load(PAPER))["easy or hard, and fusion"]
+    torch.testing.assert_close(run(luma), enlarge(luma, 2, "lanczos"))
+
+
+def test_published_figures_go_by_the_sets_name():
+    assert peer_psnr("data/B100", 2) == {"SRCNN": 31.36, "FSRCNN": 31.53}
+    assert peer_psnr("mine", 2) == peer_psnr("Set5", 8) == {}
+
+
+def test_a_whole_run(lsr, tmp_path, photo):
+    write_image(tmp_path / "Set5" / "a.png", photo[0, :, 60:120, 150:230])
+    odd = tmp_path / "$\\frac$.safetensors"
+    odd.write_bytes(CASCADE.read_bytes())
+    chosen = [word for part in ("compare", "steps", "threads", "size", "colour") for word in ("--part", part)]
+    quality = ("--quality", tmp_path / "Set5", "--plot", tmp_path / "plot.png")
+    options = (*TINY, *chosen, *quality, "--device", "cpu", "--threads", 2, "--json")
+    status, out, _ = lsr("bench", "--model", PAPER, "--model", odd, *options)
+    report = json.loads(out)
+    assert status == 0
+
+    sizes = [
+        (row["name"], row["backend"], row["width"]) for row in report["compare"] if row["backend"] != "onnxruntime"
+    ]
+    assert sizes == [
+        (PAPER.stem, "numba", 64),
+        *((PAPER.stem, backend, 24) for backend in ("torch", "xgboost", "xgboost")),
+        *[(odd.stem, "numba", 64), (odd.stem, "torch", 24), ("Lanczos", "torch", 64)],
+        *[("SRCNN", "torch", 24), ("FSRCNN", "torch", 64), ("SESR-M5", "torch", 64)],
+    ]
+    first, srcnn = report["compare"][0], report["compare"][7]
+    assert first["speed_over"]["SRCNN"] == pytest.approx(srcnn["ns_per_pixel"] / first["ns_per_pixel"])
+    assert sum(row["share"] for row in report["steps"]) == pytest.approx(2)
+    scores = {row["name"]: (row["psnr"], row["source"]) for row in report["quality"]["scores"]}
+    assert scores[PAPER.stem] == (evaluate(lsr_torch.load(PAPER), tmp_path / "Set5").psnr, "measured")
+    assert scores["SRCNN"] == (36.66, "published")
+    assert "Slow contenders get a 24x24 crop" in report_text(report)
+
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+    (axes,) = quality_figure(report).axes
+    series = {line.get_label(): line.get_xydata().tolist() for line in axes.lines}
+    assert series["lsr-torch, measured PSNR"][0] == [first["ns_per_pixel"], scores[PAPER.stem][0]]
+    assert [psnr for _, psnr in series["Network under PyTorch, published PSNR"]] == [36.66, 37.00, 37.39]
+
+    report["quality"] |= {"set": "$\\frac$", "scores": report["quality"]["scores"][:3]}
+    save_figure(figure := quality_figure(report), tmp_path / "plot.svg")
+    assert {f"{name} (no published PSNR)" for name in SHAPES} < {text.get_text() for text in figure.axes[0].texts}
+
+
+def test_the_video_part(lsr):
+    pytest.importorskip("av")
+    status, out, _ = lsr("bench", "--model", CASCADE, *TINY, "--part", "video")
+    assert status == 0
+    assert all(words in out for words in ("without encoder", "FFmpeg Lanczos"))
+
+
+def test_the_onnx_part_crops_for_the_papers_model(lsr, monkeypatch):
+    pytest.importorskip("onnxruntime")
+    # Exporting is slow, and has its own tests.
+    monkeypatch.setattr("lsr_torch.benchmark.contenders.model_session", lambda model: model)
+    _, out, _ = lsr("bench", "--model", PAPER, "--model", CASCADE, *TINY, "--part", "onnx", "--device", "cpu", "--json")
+    rows = [(row["backend"], row["width"]) for row in json.loads(out)["onnx"]]
+    assert rows == [("numba", 64), ("onnxruntime", 24), ("numba", 64), ("onnxruntime", 64)]
+
+
+def test_a_part_that_cannot_run_says_why(lsr, monkeypatch):
+    monkeypatch.setattr("lsr_torch.extras.find_spec", lambda name: None)
+    chosen = ("--part", "threads", "--part", "video", "--part", "onnx")
+    status, out, _ = lsr("bench", "--model", CASCADE, *TINY, *chosen, "--threads", 1)
+    assert status == 1
+    assert all(words in out for words in ("Skipped threads", "lsr-torch[video]", "lsr-torch[onnx]"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["--size", "720p"], 2, "such as 1280x720"),
+        (["--size", "0x9", "--model", CASCADE], 2, "at least 2 pixels"),
+        (["--plot", "a.png"], 2, "--quality"),
+        (["--plot", "a.doc", "--quality", "."], 2, "png, svg, pdf"),
+        (["--quality", "nowhere", "--model", CASCADE, *TINY], 1, "no such file"),
+        (["--model", "nothing"], 1, "no such file"),
+        (["--model", CASCADE, "--scale", 3], 2, "has scale 2"),
+        (["--scale", 7], 2, "no shipped model"),
+        (["--device", "cuda:99"], 2, "GPUs"),
+    ],
+)
+def test_bad_input_is_refused(lsr, arguments, status, message):
+    code, out, err = lsr("bench", *arguments)
+    assert (code, out) == (status, "")
+    assert message in err
+
+
+@pytest.mark.cuda
+def test_on_a_gpu(lsr):
+    status, out, _ = lsr("bench", "--model", PAPER, "--model", CASCADE, *TINY, "--device", "cuda", "--json")
+    rows = [row for row in json.loads(out)["compare"] if row["device"] == "cuda"]
+    assert status == 0
+    assert {row["backend"] for row in rows} == {"triton", "torch"}
+    assert all(row["peak_mib"] >= 64 * 48 * 4 / 2**20 for row in rows)

@@ -1,0 +1,86 @@
+import json
+from pathlib import Path
+
+import pytest
+
+import lsr_torch
+from lsr_torch.evaluation import evaluate
+from lsr_torch.evaluation.plain_text import json_text
+from lsr_torch.inspection import paper_tables
+from lsr_torch.media import write_image
+
+TINY = ("pilot_samples=1500", "easy.samples=1500", "easy.features=8", "easy.trees=2", "easy.depth=3")
+TINY += ("hard.samples=3000", "hard.features=8", "hard.trees=2", "hard.depth=3")
+
+
+@pytest.fixture
+def folders(tmp_path, photo):
+    for name, top in (("train", 60), ("Set5", 200), ("mine", 300)):
+        write_image(tmp_path / name / "a.png", photo[0, :, top : top + 48, 150:214])
+    return "--data", tmp_path / "train", "--test", tmp_path / "Set5", tmp_path / "mine"
+
+
+@pytest.fixture
+def trainings(monkeypatch):
+    configs = []
+
+    def train(config, *arguments, **options):
+        configs.append(config)
+        return lsr_torch.train(config, *arguments, **options)
+
+    monkeypatch.setattr(paper_tables, "train", train)
+    return configs
+
+
+def test_the_fusion_table_takes_two_trainings_and_equals_a_whole_one(lsr, folders, trainings, tmp_path):
+    status, out, _ = lsr("reproduce", "fusion", *folders, *TINY, "--json", "--device", "cpu")
+    report = json.loads(out)
+    assert status == 0
+    assert [config.hard.clusters for config in trainings] == [1, 8]
+    assert report["budget"]["hard"]["samples"] == 3000
+    assert [row["published"] for row in report["rows"][-2:]] == [{"psnr": 36.60, "ssim": 0.9597}, None]
+
+    whole = lsr_torch.train(trainings[1], tmp_path / "train", overrides=["hard.fusion=4"], device="cpu")
+    last = report["rows"][-1]
+    assert (last["psnr"], last["ssim"]) == pytest.approx(evaluate(whole, tmp_path / "mine"), abs=1e-5)
+    assert last["uniform_ssim"] == pytest.approx(evaluate(whole, tmp_path / "mine", window="uniform").ssim)
+
+
+def test_the_types_table_has_neither_clusters_nor_fusion(lsr, folders, trainings):
+    status, out, _ = lsr("reproduce", "types", *folders[:-1], *TINY)
+    assert status == 0
+    assert [config.hard.types for config in trainings] == [[1], [2], [3], [4], [5], [1, 2, 3, 4, 5]]
+    assert {(config.hard.clusters, config.hard.fusion) for config in trainings} == {(1, 1)}
+    assert "hard: 3,000 samples, 2 trees" in out
+    assert "Published PSNR" in out
+    assert next(line for line in out.splitlines() if "Types 1-5" in line).split()[-2:] == ["36.34", "0.9586"]
+
+
+@pytest.mark.parametrize(
+    ("extra", "status", "message"),
+    [
+        (["hard.types=[1]"], 2, "set by the table"),
+        (["scale=3"], 2, "set by the table"),
+        (["hard.tres=1"], 2, "hard.trees"),
+        (["--test", "nowhere"], 1, "no such file"),
+    ],
+)
+def test_bad_input_is_refused_before_training(lsr, folders, trainings, extra, status, message):
+    code, out, err = lsr("reproduce", "types", *folders, *extra)
+    assert (code, out, trainings) == (status, "", [])
+    assert message in err
+
+
+def test_video_scores(lsr, tmp_path, photo, monkeypatch):
+    monkeypatch.setattr("lsr_torch.evaluation.video.STILL_FRAMES", 2)
+    for index in range(2):
+        write_image(tmp_path / "pan" / f"{index}.png", photo[0, :, 60:100, 150 + index : 190 + index])
+    model = Path(__file__).parents[1] / "fixtures" / "format1_cascade.safetensors"
+    status, out, _ = lsr("reproduce", "video", tmp_path / "pan", "--model", model, "--device", "cpu")
+    assert status == 0
+    psnr = evaluate(lsr_torch.load(model), tmp_path / "pan").psnr
+    assert ["pan", "unsmoothed", f"{psnr:.2f}"] in [line.split()[:3] for line in out.splitlines()]
+
+
+def test_an_exact_match_is_null_in_json():
+    assert json.loads(json_text({"Infinity": [float("inf"), 0.1]})) == {"Infinity": [None, 0.1]}
