@@ -7,11 +7,13 @@ from typing import Any
 
 import click
 
+from lsr_torch.cli.clip_options import clip_options
 from lsr_torch.cli.options import backend_option, compute_options
 
 _PIXELS = click.IntRange(min=1)
 
 
+@clip_options
 @click.command("upscale")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=click.Path(readable=False, path_type=Path))
 @click.option("-o", "--out", metavar="OUT", help="The output file or folder.  [default: beside each input]")
@@ -31,9 +33,6 @@ _PIXELS = click.IntRange(min=1)
     show_default=True,
     help="Refuse an image with more, all frames counted.",
 )
-@click.option("--codec", metavar="NAME", help="The video encoder for clips.")
-@click.option("--crf", type=click.IntRange(min=0), help="The quality of clips; lower is better.")
-@click.option("--no-smoothing", "smoothing", flag_value=False, default=True, help="Enlarge each frame of a clip alone.")
 @backend_option
 @compute_options
 def command(inputs: tuple[Path, ...], **settings: Any) -> None:

@@ -2,9 +2,10 @@
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
@@ -36,9 +37,7 @@ class Settings:
     max_pixels: int
     device: str
     backend: str
-    codec: str | None
-    crf: int | None
-    smoothing: bool
+    clip: Mapping[str, Any]  # keyword arguments of `upscale_video`
 
 
 @dataclass
@@ -87,21 +86,13 @@ class Batch:
         # Imported here, so that a batch of images does not wait for the video code.
         from lsr_torch.upscaling.video import upscale_video, video_size
 
-        settings, size, factor = self._settings, None, self._sizing.scale
+        size, factor = None, self._sizing.scale
         if factor is None or factor not in self._clip_models.scales:
             old_size = video_size(job.source)
             size = self._sizing.output_size(old_size)
             factor = factor_between(old_size, size)
         model = self._clip_models.nearest(factor)
-        upscale_video(
-            job.source,
-            job.target,
-            model,
-            size=size,
-            codec=settings.codec,
-            crf=settings.crf,
-            smoothing=settings.smoothing,
-        )
+        upscale_video(job.source, job.target, model, size=size, **self._settings.clip)
 
     def _attempt(self, job: Job) -> str | None:
         """Do one job, and return why it failed if the next one may yet succeed."""

@@ -8,8 +8,7 @@ from pathlib import Path
 from lsr_torch.errors import MediaError, UsageError
 from lsr_torch.media.finding import looks_like_image, walk
 from lsr_torch.media.formats import Format, format_by_content, format_by_suffix
-from lsr_torch.media.video import is_video
-from lsr_torch.media.video.containers import CONTAINERS
+from lsr_torch.media.video import looks_like_clip, output_suffix
 from lsr_torch.upscaling.image import format_for_name
 
 
@@ -37,14 +36,14 @@ def _identity(path: Path) -> str:
 def _is_clip(path: Path) -> bool:
     """Images come first, because AVIF shares its container with MP4."""
     try:
-        return format_by_content(path) is None and is_video(path)
+        return format_by_content(path) is None and looks_like_clip(path)
     except OSError:
         return False
 
 
 def _job(source: Path, target: Path, kind: Format | None) -> Job:
     if _is_clip(source):
-        return Job(source, target if target.suffix.lower() in CONTAINERS else target.with_suffix(".mp4"), is_clip=True)
+        return Job(source, target.with_suffix(output_suffix(source)), is_clip=True)
     if kind and format_by_suffix(target) is not kind:
         target = target.with_suffix(kind.suffixes[0])
     return Job(source, target, kind)

@@ -59,6 +59,16 @@ def is_video(path: str | os.PathLike[str]) -> bool:
         return False
 
 
+def looks_like_clip(path: Path) -> bool:
+    """Whether a file has a clip's content, or else a clip's name, in which case reading it says what is wrong."""
+    return is_video(path) or path.suffix.lower() in CONTAINERS
+
+
+def output_suffix(source: Path) -> str:
+    """The extension of a clip's enlargement, where the user names none."""
+    return source.suffix if source.suffix.lower() in CONTAINERS else ".mp4"
+
+
 def _segment_end(head: bytes) -> int:
     """Where Matroska's one top-level element ends, or 0 for a live recording, which does not say."""
     before, _, after = head.partition(_SEGMENT)
