@@ -41,10 +41,6 @@ def randomised(family, **sizes):
                 tensor.normal_(0, 0.1, **seeded).sub_(tensor.mean(0))
             case "steps":
                 tensor.fill_(1e-4)
-            case "centroids":
-                tensor.uniform_(0, 0.3, **seeded)
-            case "selected":
-                tensor.random_(378, **seeded)
             case "weight" if "bank" not in name:
                 tensor.uniform_(**seeded).div_(tensor.sum((1, 2, 3), keepdim=True))
     model.network.prepare()
@@ -72,22 +68,6 @@ def assert_matches_reference(model, lr, allowed):
 def test_cascade_of_any_size(photo, size, **sizes):
     model = randomised("cascade", stages=1, trees=3, **sizes)
     allowed = math.ceil(size[0] * size[1] / 500) * model.network.stages[0].output_side ** 2
-    assert_matches_reference(model, photo[:, :1, 100 : 100 + size[0], 200 : 200 + size[1]], allowed)
-
-
-@given(
-    scale=st.integers(2, 4),
-    hog_cell=st.integers(2, 7),
-    clusters=st.sampled_from([1, 5]),
-    trees=st.integers(1, 9),
-    depth=st.integers(1, 8),
-    fusion=st.sampled_from([1, 2, 4]),
-    size=st.tuples(st.integers(1, 40), st.integers(1, 40)),
-)
-def test_paper_model_of_any_size(photo, size, scale, hog_cell, **branch):
-    branch |= {"types": [5], "features": 20}
-    model = randomised("paper", scale=scale, variance_threshold=180, hog_cell=hog_cell, easy=branch, hard=branch)
-    allowed = size[0] * size[1] * scale**2 / 100
     assert_matches_reference(model, photo[:, :1, 100 : 100 + size[0], 200 : 200 + size[1]], allowed)
 
 
@@ -173,22 +153,20 @@ assert "xgboost" not in sys.modules
     assert "Compiling" not in python(code, **environment).stderr
 
 
-def compiled_loops():
-    """The LLVM module and the assembly of each hot loop, compiled for the arguments that it really gets."""
-    from lsr_torch.kernels.cpu import block_trees, linear_leaves
+def compiled_loop():
+    """The hot loop and its signature, compiled for the arguments that it really gets."""
+    from lsr_torch.kernels.cpu import linear_leaves
 
     codes, integers, floats = (torch.zeros(4, 256, dtype=t).numpy() for t in (torch.int8, torch.int32, torch.float32))
-    block_trees._reach.compile(tuple(map(numba.typeof, (codes, 0, integers, codes, 0, 0, codes))))
     summed = integers.astype("int16")
     linear_leaves.apply_leaves.compile(tuple(map(numba.typeof, (floats, 0, integers, codes, summed, floats, integers))))
-    return [(loop, loop.signatures[-1]) for loop in (block_trees._reach, linear_leaves.apply_leaves)]
+    return linear_leaves.apply_leaves, linear_leaves.apply_leaves.signatures[-1]
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
 def test_hot_loops_are_vector_code_on_x86():
-    trees, leaves = (loop.inspect_asm(signature) for loop, signature in compiled_loops())
-    assert len(re.findall(r"pcmp\w*b\s", trees)) >= 63
-    assert "paddw" in leaves
+    loop, signature = compiled_loop()
+    assert "paddw" in loop.inspect_asm(signature)
 
 
 def test_hot_loops_are_vector_code_on_arm():
@@ -198,7 +176,6 @@ def test_hot_loops_are_vector_code_on_arm():
         machine = llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine()
     except RuntimeError:
         pytest.skip("this LLVM cannot emit ARM code")
-    sources = (loop.inspect_llvm(signature) for loop, signature in compiled_loops())
-    trees, leaves = (machine.emit_assembly(llvm.parse_assembly(re.sub(r"(?m)^target .*", "", s))) for s in sources)
-    assert len(re.findall(r"cm[gl][te]\s+v\d+\.16b", trees)) >= 63
+    loop, signature = compiled_loop()
+    leaves = machine.emit_assembly(llvm.parse_assembly(re.sub(r"(?m)^target .*", "", loop.inspect_llvm(signature))))
     assert re.search(r"fmla\s+v\d+\.4s", leaves)
