@@ -63,6 +63,6 @@ def test_jpeg_round_trip_is_a_saved_file(photo):
     assert (decoded.shape, decoded.dtype) == (planes.shape, torch.float64)
     Image.fromarray((planes[2, 0] * 255).round().byte().numpy()).save(file := BytesIO(), "JPEG", quality=40)
     assert np.array_equal((decoded[2, 0] * 255).round(), Image.open(file))
-    for image, quality in ((planes, 0), (photo, 50)):
+    for image, quality in ((planes, 0), (photo[:, :2], 50)):
         with pytest.raises(UsageError):
             jpeg_round_trip(image, quality)

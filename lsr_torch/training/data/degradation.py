@@ -1,30 +1,81 @@
-"""Making an LR image from an HR one."""
+"""Making an LR image from an HR one.
 
-import math
+A config must always draw the same samples. So the steps that the first release lacked draw nothing from the random
+stream while their share is 0.
+"""
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from lsr_torch.imaging.colour import WHITE, round_to_8_bits
-from lsr_torch.imaging.resize import shrink
-from lsr_torch.media.jpeg import jpeg_round_trip
+from lsr_torch.extras import require_extra
+from lsr_torch.imaging.colour import LUMA_FLOOR, LUMA_SPAN, WHITE, round_to_8_bits
+from lsr_torch.media.jpeg import jpeg_round_trip, webp_round_trip
 from lsr_torch.training.config.degradation import Degradation
+from lsr_torch.training.data import camera
+from lsr_torch.training.data.motion import moving_crops
+
+# Real clips have far fewer key frames than one in `video_frames`.
+KEY_FRAME_SHARE = 0.1
+
+
+def _happens(share: float, random: np.random.Generator) -> bool:
+    return share > 0 and random.random() < share
+
+
+def _through_lens(hr: Tensor, scale: int, mix: Degradation, random: np.random.Generator) -> Tensor:
+    if random.random() < mix.blur_share:
+        hr = camera.blur(hr, random.uniform(*mix.blur_sigma) * scale)
+    if _happens(mix.defocus_share, random):
+        hr = camera.defocus(hr, random.uniform(*mix.defocus_radius) * scale, random)
+    return hr
+
+
+def _capture(hr: Tensor, scale: int, mix: Degradation, random: np.random.Generator) -> Tensor:
+    """Shrink, add noise and sharpen. All frames of a clip are treated alike, but each has noise of its own."""
+    kernel = mix.kernels.draw(random)
+    if _happens(mix.linear_light_share, random):
+        lr = camera.from_light(camera.shrink_by(camera.to_light(hr), scale, kernel))
+    else:
+        lr = camera.shrink_by(hr, scale, kernel)
+    if _happens(mix.sensor_share, random):
+        lr = camera.add_sensor_noise(lr, random.uniform(*mix.sensor_sigma), random)
+    if random.random() < mix.noise_share:
+        lr = lr + camera.white_noise(lr, random) * (random.uniform(*mix.noise_sigma) / WHITE)
+    if _happens(mix.sharpen_share, random):
+        lr = camera.sharpen(lr, random.uniform(*mix.sharpen_amount))
+    return lr
+
+
+def _save_still(lr: Tensor, mix: Degradation, random: np.random.Generator) -> Tensor:
+    lr, lot = round_to_8_bits(lr), random.random() * (1 - mix.video_share)
+    if lot < mix.jpeg_share:
+        quality = int(random.integers(*mix.jpeg_quality, endpoint=True))
+        return jpeg_round_trip(lr, quality, lr.shape[-3] == 3 and _happens(mix.jpeg_full_chroma_share, random))
+    if lot < mix.jpeg_share + mix.webp_share:
+        return webp_round_trip(lr, int(random.integers(*mix.webp_quality, endpoint=True)))
+    return lr
+
+
+def _save_clip(frames: Tensor, index: int, mix: Degradation, random: np.random.Generator) -> Tensor:
+    require_extra("video", "degradation.video_share")
+    from lsr_torch.media.video.round_trip import video_round_trip
+
+    return video_round_trip(frames, index, mix.video_codecs.draw(random), random.uniform(*mix.video_crf))
+
+
+def _black_and_span(luma: Tensor) -> tuple[float, float]:
+    """Where a colour file's black and white lie in `luma`. A grey file's may pass them, and must not be clipped."""
+    black = min(float(luma.min()), LUMA_FLOOR)
+    return black, max(float(luma.max()), LUMA_FLOOR + LUMA_SPAN) - black
 
 
 def degrade(hr: Tensor, scale: int, mix: Degradation, random: np.random.Generator) -> Tensor:
-    """Shrink (1, 1, H, W) luma in one of the ways of `mix`, drawn from `random`."""
-    if random.random() < mix.blur_share:
-        from kornia.filters import gaussian_blur2d
-
-        sigma = max(random.uniform(*mix.blur_sigma) * scale, 1e-3)
-        hr = gaussian_blur2d(hr, 2 * math.ceil(3 * sigma) + 1, (sigma, sigma), border_type="replicate")
-    kernels, weights = zip(*mix.kernels.model_dump().items(), strict=True)
-    lr = shrink(hr, scale, str(random.choice(kernels, p=np.divide(weights, sum(weights)))))
-    if random.random() < mix.noise_share:
-        noise = torch.from_numpy(random.standard_normal(lr.shape, np.float32)).to(lr.device)
-        lr = lr + noise * (random.uniform(*mix.noise_sigma) / WHITE)
-    lr = round_to_8_bits(lr)
-    if random.random() < mix.jpeg_share:
-        lr = jpeg_round_trip(lr, int(random.integers(*mix.jpeg_quality, endpoint=True))).to(hr.device)
-    return lr
+    """Shrink (1, 1, H, W) luma or (1, 3, H, W) RGB in one of the ways of `mix`, drawn from `random`."""
+    black, span = _black_and_span(hr) if mix.as_colour and hr.shape[-3] == 1 else (0.0, 1.0)
+    hr = _through_lens((hr - black) / span, scale, mix, random)
+    if not _happens(mix.video_share, random):
+        return _save_still(_capture(hr, scale, mix, random), mix, random) * span + black
+    is_key = mix.video_frames == 1 or _happens(KEY_FRAME_SHARE, random)
+    index = 0 if is_key else int(random.integers(1, mix.video_frames))
+    frames = _capture(moving_crops(hr, scale, mix.video_frames, index, random), scale, mix, random)
+    return _save_clip(frames.clamp(0, 1) * span + black, index, mix, random)  # Video codes limited-range luma.
