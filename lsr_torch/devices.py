@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 
@@ -10,9 +11,12 @@ from lsr_torch.errors import UsageError
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
-    """Return the device asked for, or raise if it is not there. "auto" is CUDA where there is a GPU."""
+    """Return the device asked for, or raise if it is not there. "auto" is CUDA where there is a GPU.
+
+    A bare "cuda" gets the index of the caller's current GPU, since in any other thread it would mean the first.
+    """
     if device == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         resolved = torch.device(device)
     except RuntimeError:
@@ -22,6 +26,8 @@ def resolve_device(device: str | torch.device) -> torch.device:
         count = module.device_count() if module and module.is_available() else 0
         if (resolved.index or 0) >= count:
             raise UsageError(f"device {resolved} was asked for, but PyTorch sees {count} {resolved.type.upper()} GPUs")
+    if resolved.type == "cuda" and resolved.index is None:
+        return torch.device("cuda", torch.cuda.current_device())
     return resolved
 
 
@@ -37,21 +43,30 @@ class _WithoutTF32:
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._before = self._swap("ieee", "ieee")
+                self._changed = self._switch_off()
             self._users += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._swap(*self._before)
+                for flag, precision in self._changed:
+                    flag.fp32_precision = precision
 
     @staticmethod
-    def _swap(*precisions: str) -> tuple[str, str]:
-        convolution, matmul = torch.backends.cudnn.conv, torch.backends.cuda.matmul  # type: ignore[attr-defined]
-        before = convolution.fp32_precision, matmul.fp32_precision
-        convolution.fp32_precision, matmul.fp32_precision = precisions
-        return before
+    def _switch_off() -> list[tuple[Any, str]]:
+        """Return the flags that had to change, each with its own value.
+
+        A flag shows its parent's value unless it has its own, and one that was written to cannot get its default back.
+        So parents go first: a flag that still allows TF32 after that was set by the user, and can be set again.
+        """
+        backends: Any = torch.backends
+        changed = []
+        for flag in (backends, backends.cudnn, backends.cudnn.conv, backends.cuda.matmul):
+            if flag.fp32_precision == "tf32" or flag is backends:
+                changed.append((flag, flag.fp32_precision))
+                flag.fp32_precision = "ieee"
+        return changed
 
 
 _without_tf32 = _WithoutTF32()
@@ -61,7 +76,8 @@ _without_tf32 = _WithoutTF32()
 def full_precision(device: torch.device) -> Iterator[None]:
     """Switch off autocast and TF32, either of which rounds enough to flip tree splits."""
     has_tf32 = device.type == "cuda" and not torch.compiler.is_compiling()
-    with torch.autocast(device.type, enabled=False), _without_tf32 if has_tf32 else nullcontext():
+    no_autocast = nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+    with no_autocast, _without_tf32 if has_tf32 else nullcontext():
         yield
 
 
