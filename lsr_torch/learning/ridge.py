@@ -6,6 +6,7 @@ from torch import Tensor
 from lsr_torch.trees.forest import Forest
 
 _ROWS_AT_ONCE = 65_536
+_LEAST_BLOCK = 16
 
 
 def find_leaves(codes: Tensor, tree: Forest) -> Tensor:
@@ -15,10 +16,20 @@ def find_leaves(codes: Tensor, tree: Forest) -> Tensor:
 
 def leaf_sums(inputs: Tensor, targets: Tensor, reached: Tensor, leaves: int) -> Tensor:
     """Return (leaves, D, D + K): each leaf's X'X beside its X'Y, for (rows, D) inputs and (rows, K) targets."""
-    order = reached.argsort(stable=True)
-    rows = torch.cat([inputs[order].float(), targets[order]], dim=1)
-    counts = torch.bincount(reached, minlength=leaves).tolist()
-    return torch.stack([part[:, : inputs.shape[1]].T @ part for part in rows.split(counts)])
+    # Each leaf's rows fill whole blocks, padded with zeros, so that one batched product serves all the leaves.
+    block = max(len(reached) // (2 * leaves), _LEAST_BLOCK)
+    counts = torch.bincount(reached, minlength=leaves)
+    blocks = (counts + block - 1) // block
+    owners = torch.repeat_interleave(blocks)
+    padding = blocks * block - counts
+    leaf, order = reached.sort(stable=True)
+    places = torch.arange(len(reached), device=reached.device) + (padding.cumsum(0) - padding)[leaf]
+    size, width = inputs.shape[1], inputs.shape[1] + targets.shape[1]
+    rows = targets.new_zeros(len(owners) * block, width)
+    rows[places, :size], rows[places, size:] = inputs[order].float(), targets[order]
+    rows = rows.view(len(owners), block, width)
+    # Unlike `index_add_`, this adds in a fixed order on a GPU.
+    return rows.new_zeros(leaves, size, width).index_put_((owners,), rows[..., :size].mT @ rows, accumulate=True)
 
 
 def leaf_residuals(inputs: Tensor, targets: Tensor, reached: Tensor, weights: Tensor) -> Tensor:

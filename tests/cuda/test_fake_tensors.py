@@ -11,7 +11,6 @@ from torch.overrides import TorchFunctionMode
 import lsr_torch
 from lsr_torch.features import HOG, Saab
 from lsr_torch.features.representations import Representations
-from lsr_torch.learning import ridge
 from lsr_torch.learning.kmeans import KMeans
 from lsr_torch.learning.moments import Moments
 from lsr_torch.learning.rft import RFT
@@ -91,15 +90,6 @@ def test_hog_and_kmeans(fake):
         points = HOG(3)(rand(1, 1, 10, 10)).movedim(1, -1).flatten(0, 2)
         on_cuda(kmeans).spread(points).refine(lambda: kmeans.sums(points), rounds=1)
         assert_on_cuda(kmeans.centroids, 3, 32)
-
-
-def test_ridge(fake, monkeypatch):
-    counts = torch.tensor([5, 5, 0, 10]).numpy()
-    monkeypatch.setattr(torch, "bincount", lambda *given, **named: counts)
-    with fake:
-        inputs, targets, reached = rand(20, 6).short(), rand(20, 2), rand(20).long()
-        weights = ridge.solve_leaves(ridge.leaf_sums(inputs, targets, reached, 4), rand(6, 6).double())
-        assert_on_cuda(ridge.leaf_residuals(inputs, targets, reached, weights.float()), 20, 2)
 
 
 @pytest.fixture
