@@ -1,6 +1,5 @@
-"""XGBoost on uint8 codes, with the tensors staying on their device."""
+"""XGBoost on uint8 codes, on the tensors' own device where it can use that."""
 
-import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,8 @@ import xgboost
 from torch import Tensor
 
 from lsr_torch.devices import thread_count
-from lsr_torch.errors import UsageError
+from lsr_torch.learning.handover import as_array, handover
+from lsr_torch.learning.leaf_sizes import enforce_smallest_leaf
 from lsr_torch.trees.forest import Forest
 from lsr_torch.trees.from_xgboost import forest_from_xgboost
 
@@ -21,18 +21,6 @@ _SKETCH_ROWS = 50_000
 _PARTITION_BINS = 16
 # Linear leaves need many samples each, so none may hold less than this share of the average.
 _SMALLEST_LEAF = 0.3
-
-
-def as_array(tensor: Tensor) -> Any:
-    """Hand a tensor to XGBoost without a copy."""
-    tensor = tensor.detach().contiguous()
-    if not tensor.is_cuda:
-        return tensor.numpy()
-    import cupy
-
-    with torch.cuda.device_of(tensor):  # DLPack hands over only what is on the current device.
-        torch.cuda.synchronize()
-        return cupy.from_dlpack(tensor)
 
 
 class _Batches(xgboost.DataIter):
@@ -67,22 +55,12 @@ def binned_matrix(
         return kind(_Batches(loaders, cache), max_bin=bins, ref=edges, nthread=threads)
 
 
-def check_device(booster: xgboost.Booster, device: torch.device) -> None:
-    """Raise if XGBoost left the GPU for the CPU, of which it only warns."""
-    if device.type == "cuda":
-        used = json.loads(booster.save_config())["learner"]["generic_param"]["device"]
-        if not used.startswith("cuda"):
-            raise UsageError(f"XGBoost cannot use {device}: install a build with CUDA, or train with --device cpu")
-
-
 class _Tick(xgboost.callback.TrainingCallback):
-    def __init__(self, tick: Callable[[], None], device: torch.device) -> None:
+    def __init__(self, tick: Callable[[], None]) -> None:
         super().__init__()
-        self._tick, self._device = tick, device
+        self._tick = tick
 
     def after_iteration(self, model: Any, epoch: int, evals_log: Any) -> bool:
-        if epoch == 0:
-            check_device(model, self._device)
         self._tick()
         return False
 
@@ -90,30 +68,37 @@ class _Tick(xgboost.callback.TrainingCallback):
 def boost(
     matrix: xgboost.DMatrix, parameters: dict[str, Any], trees: int, device: torch.device, tick: Callable[[], None]
 ) -> xgboost.Booster:
-    """Train `trees` trees on `device`, calling `tick` after each."""
+    """Train `trees` trees on a matrix made of tensors on `device`, calling `tick` after each."""
+    way = handover(device)
+    # Pages on disk are laid out for the device that the arrays came from.
+    host_pages = isinstance(matrix, xgboost.ExtMemQuantileDMatrix) and not way.direct
+    parameters = parameters | {"device": "cpu" if host_pages else str(way.trains_on)}
     with thread_count(parameters.get("nthread", torch.get_num_threads())):
-        return xgboost.train(parameters | {"device": str(device)}, matrix, trees, callbacks=[_Tick(tick, device)])
+        return xgboost.train(parameters, matrix, trees, callbacks=[_Tick(tick)])
 
 
 class PartitionGrower:
     """Grows single trees on fixed codes, each with splits that serve all the columns of a target at once."""
 
     def __init__(self, codes: Tensor, depth: int, threads: int) -> None:
-        self.depth, self.device, self.threads = depth, codes.device, threads
+        self.codes, self.depth, self.device, self.threads = codes, depth, codes.device, threads
         self.matrix = binned_matrix([lambda: (codes, codes[:, 0].float())], _PARTITION_BINS, threads)
 
     def grow(self, target: Tensor, seed: int, feature_share: float = 1.0) -> Forest:
         """Each node chooses among a random `feature_share` of the features."""
         self.matrix.set_info(label=as_array(target))
+        smallest = len(target) / 2**self.depth * _SMALLEST_LEAF
         parameters = {
             "multi_strategy": "multi_output_tree",
             "max_depth": self.depth,
             "max_bin": _PARTITION_BINS,
-            "min_child_weight": len(target) / 2**self.depth * _SMALLEST_LEAF,
+            "min_child_weight": smallest,
             "colsample_bynode": feature_share,
             "base_score": 0.0,
             "seed": seed,
             "nthread": self.threads,
         }
         booster = boost(self.matrix, parameters, 1, self.device, lambda: None)
-        return forest_from_xgboost(booster, depth=self.depth, coded=True).to(self.device)
+        tree = forest_from_xgboost(booster, depth=self.depth, coded=True).to(self.device)
+        enforce_smallest_leaf(tree, self.codes, smallest)
+        return tree

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from lsr_torch.devices import full_precision, resolve_device, thread_count
+from lsr_torch.devices import full_precision, thread_count
 from lsr_torch.errors import UsageError
 from lsr_torch.extras import require_extra
 from lsr_torch.models.layer import LSR, Card
@@ -22,6 +22,7 @@ from lsr_torch.training.config.schema import PaperConfig
 from lsr_torch.training.data.corpus import Paths, survey, training_files
 from lsr_torch.training.data.validation import validation_scorer
 from lsr_torch.training.paper.recipe import train_paper
+from lsr_torch.training.runs.device import training_device
 from lsr_torch.training.runs.job import Job
 from lsr_torch.training.runs.journal import Journal
 from lsr_torch.training.runs.memory import plan_memory
@@ -53,7 +54,7 @@ def train(
     images, named after the HR ones. `val` is scored as training goes. With a `run_dir` each finished step is
     saved there, and `resume` goes on from them. `workers` starts a local Dask cluster; `scheduler` joins one.
     """
-    config, target = load_config(config, overrides), resolve_device(device)
+    config, target = load_config(config, overrides), training_device(device)
     data, lr_data, val = (
         [paths] if isinstance(paths, str | os.PathLike) else list(paths) for paths in (data, lr_data, val)
     )
@@ -62,14 +63,12 @@ def train(
         raise UsageError("training needs at least one folder of images")
     if resume and not folder:
         raise UsageError("resume needs the run_dir of the run to go on from")
-    if target.type == "cuda":
-        require_extra("cuda", "Training on a GPU (device cpu does without)")
     scorer = validation_scorer(val, config, target) if val else None
     files = training_files(data, lr_data, config.scale)
 
     # Threads take a shard each. That beats sharing every small operation, and rounds alike however many there are.
     with _scratch(folder) as scratch, _workers(target, workers, scheduler, scratch) as pool, thread_count(1):
-        sources = survey(files, config.scale, pool)
+        sources = survey(files, config.scale, pool.on_host())
         log.info("Training on %d images, on %s.", len(sources), target)
         plan_memory(config, sources, pool, scratch)
         journal = Journal(folder, config, sources, resume)

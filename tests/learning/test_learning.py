@@ -1,10 +1,10 @@
 import pytest
 import torch
 
-from lsr_torch.errors import UsageError
 from lsr_torch.kernels.cpu import leaf_fitting
 from lsr_torch.learning import RFT, KMeans, Moments, elbow, ridge
-from lsr_torch.learning.boosting import binned_matrix, boost
+from lsr_torch.learning.boosting import PartitionGrower
+from lsr_torch.learning.leaf_sizes import enforce_smallest_leaf
 from lsr_torch.trees import Forest
 
 
@@ -76,10 +76,23 @@ def test_cpu_fitting_kernels_match_the_reference(rows, size, components):
         torch.testing.assert_close(fast, plain, atol=1e-3, rtol=1e-4)
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_xgboost_falling_back_to_the_cpu_is_an_error():
-    codes = torch.randint(255, (50, 2), dtype=torch.uint8)
-    matrix = binned_matrix([lambda: (codes, torch.randn(50))], bins=256, threads=1)
-    with pytest.raises(UsageError, match="cannot use cuda"):
-        boost(matrix, {}, 5, torch.device("cuda"), lambda: None)
+def leaf_counts(codes, tree):
+    return torch.bincount(ridge.find_leaves(codes, tree), minlength=2**tree.depth)
+
+
+def test_partitions_have_no_small_leaf():
+    codes = (torch.randn(4000, 6) * 30 + 128).clamp(0, 254).byte()
+    heavy_tailed = torch.randn(4000, 3) ** 5
+    counts = leaf_counts(codes, PartitionGrower(codes, depth=6, threads=1).grow(heavy_tailed, seed=0))
+    assert counts.count_nonzero() > 16 and counts[counts > 0].min() >= 0.3 * 4000 / 64
+
+
+@pytest.mark.parametrize(
+    ("given", "smallest", "expected"),
+    [(50, 10, 50), (3, 10, 10), (98, 10, 90), (3, 60, 0), (98, 60, 255), (255, 10, 255)],
+)
+def test_a_lopsided_split_moves_inward_or_goes(given, smallest, expected):
+    tree = Forest(1, 1, 1, coded=True)
+    tree.thresholds.fill_(given)
+    enforce_smallest_leaf(tree, torch.arange(100, dtype=torch.uint8)[:, None], smallest)
+    assert tree.thresholds.item() == expected

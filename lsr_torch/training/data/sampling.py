@@ -1,4 +1,4 @@
-"""Drawing samples fairly from any number of images, one image in memory at a time.
+"""Drawing samples fairly from any number of images, with only a few in memory at a time.
 
 A pass over the data is planned from the images' sizes alone, as views. The plan does not depend on who carries it
 out, so one machine and many draw the same samples.
@@ -19,6 +19,7 @@ from lsr_torch.media import read_luma
 from lsr_torch.training.config.schema import Config
 from lsr_torch.training.data.corpus import MIN_SIDE, Source, read_own_lr
 from lsr_torch.training.data.degradation import degrade
+from lsr_torch.training.runs.threads import read_ahead
 
 # The sides of a view, in LR pixels. The upper one bounds a worker's memory; below the lower, borders would dominate.
 MAX_VIEW_SIDE = 320
@@ -136,25 +137,29 @@ def count_rows(shard: dict[str, Tensor]) -> int:
     return len(next(iter(shard.values())))
 
 
-def _crop(image: Tensor, view: View, scale: int) -> Tensor:
+def _crop(image: Tensor, view: View, scale: int, device: torch.device) -> Tensor:
     size = view.rows * scale, view.columns * scale
     top, left, height, width = (int(value / view.size) for value in (view.top, view.left, *size))
-    crop = image[..., top : top + height, left : left + width]
+    crop = image[..., top : top + height, left : left + width].to(device)
     return crop if view.size == 1 else resize(crop, size).clamp(0, 1)
+
+
+def _decode(source: Source) -> tuple[Tensor, Tensor | None]:
+    return read_luma(source.hr)[None], read_own_lr(source.lr, source.hr)[None] if source.lr else None
 
 
 def read_pairs(views: Sequence[View], config: Config, device: torch.device) -> Iterator[Pair]:
     """Carry out a shard's plan."""
     scale = config.scale
-    for source, its_views in groupby(views, key=lambda view: view.source):
-        image = read_luma(source.hr)[None].to(device)
-        own_lr = read_own_lr(source.lr, source.hr)[None].to(device) if source.lr else None
+    by_image = [list(its_views) for _, its_views in groupby(views, key=lambda view: view.source)]
+    decoded = read_ahead(_decode, [its_views[0].source for its_views in by_image])
+    for its_views, (image, own_lr) in zip(by_image, decoded, strict=True):
         for view in its_views:
             random = np.random.default_rng(view.seed)
-            hr = apply_pose(_crop(image, view, scale), view.pose).contiguous()
+            hr = apply_pose(_crop(image, view, scale, device), view.pose).contiguous()
             if own_lr is None:
                 lr = degrade(hr, scale, config.degradation, random)
             else:
                 top, left = view.top // scale, view.left // scale
-                lr = apply_pose(own_lr[..., top : top + view.rows, left : left + view.columns], view.pose)
+                lr = apply_pose(own_lr[..., top : top + view.rows, left : left + view.columns].to(device), view.pose)
             yield Pair(lr, hr, view.rate, random)

@@ -18,7 +18,8 @@ from distributed.comm import CommClosedError
 
 from lsr_torch.devices import full_precision
 from lsr_torch.errors import TrainingError, UsageError
-from lsr_torch.learning.boosting import Batch, as_array, check_device
+from lsr_torch.learning.boosting import Batch
+from lsr_torch.learning.handover import as_array
 from lsr_torch.training.runs.workers import Workers
 
 _PATIENCE = 30  # Seconds to wait for a scheduler, or for any worker to join.
@@ -59,6 +60,9 @@ class DaskWorkers(Workers):
         threads = list(client.nthreads().values())
         self.threads, self.processes = (sum(threads), len(threads) + 1) if local else (1, 1)
         self.holds_samples = local
+
+    def on_host(self) -> Workers:
+        return self
 
     def _submit(self, function: Callable[..., Any], columns: Sequence[Sequence[Any]], common: Any) -> list[Future]:
         # As a task, the shared arguments travel once a worker and can be rebuilt; scattered data could not.
@@ -108,7 +112,6 @@ class DaskWorkers(Workers):
             return xgboost.dask.train(self.client, on_device, matrix, trees, coll_cfg=patience)["booster"]
 
         booster = self._while_no_worker_is_lost(train)
-        check_device(booster, self.device)
         return booster
 
     def _while_no_worker_is_lost(self, train: Callable[[], xgboost.Booster]) -> xgboost.Booster:

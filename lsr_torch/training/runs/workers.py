@@ -3,9 +3,7 @@
 import operator
 import uuid
 import weakref
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial, reduce
 from pathlib import Path
 from typing import Any
@@ -14,6 +12,7 @@ import torch
 import xgboost
 
 from lsr_torch.learning.boosting import Batch, binned_matrix, boost
+from lsr_torch.training.runs.threads import in_order
 
 
 class _Spilled:
@@ -41,26 +40,22 @@ class Workers:
     spills_by_itself = False
     holds_samples = True  # In this machine's memory.
 
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device, cores: int | None = None) -> None:
         self.device = device
         self.spill: Path | None = None
-        self.cores = torch.get_num_threads()
+        self.cores = cores or torch.get_num_threads()
         self.threads = self.cores if device.type == "cpu" else 1
         self.processes = 1
 
+    def on_host(self) -> "Workers":
+        """The workers for what needs no device, such as reading files."""
+        return Workers(torch.device("cpu"), self.cores)
+
     def collect(self, function: Callable[..., Any], *columns: Sequence[Any], **common: Any) -> Iterator[Any]:
         """Yield the results in order."""
-        pool = ThreadPoolExecutor(self.threads, initializer=torch.set_num_threads, initargs=(1,))
-        waiting: deque[Future[Any]] = deque()
-        try:
-            for row in zip(*columns, strict=True):
-                waiting.append(pool.submit(_call, function, *row, **common))
-                if len(waiting) > 2 * self.threads:
-                    yield waiting.popleft().result()
-            while waiting:
-                yield waiting.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        rows = list(zip(*columns, strict=True))
+        threads = max(min(self.threads, len(rows)), 1)
+        return in_order(lambda row: _call(function, *row, **common), rows, threads, self.device, self.cores // threads)
 
     def total(self, function: Callable[..., Any], *columns: Sequence[Any], **common: Any) -> Any:
         """Add the results up, always in the same order."""

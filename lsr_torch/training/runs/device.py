@@ -1,0 +1,29 @@
+"""Choosing the device that a run trains on."""
+
+import logging
+
+import torch
+
+from lsr_torch.devices import resolve_device
+from lsr_torch.errors import UsageError
+from lsr_torch.learning.handover import handover
+
+log = logging.getLogger(__name__)
+
+
+def training_device(device: str | torch.device) -> torch.device:
+    """Resolve `device`, and say now what it cannot do. Only "auto" may leave the trees to the CPU."""
+    target = resolve_device(device)
+    if target.type not in ("cpu", "cuda"):
+        raise UsageError(
+            f"training runs on cpu or cuda, not on {target.type}, since it needs float64 and XGBoost. "
+            f"Train with --device cpu: the model will still run on {target.type}"
+        )
+    way = handover(target)
+    if way.trains_on.type != target.type:
+        if device != "auto":
+            raise UsageError(f"{way.problem}: {way.fix}. With --device auto only the trees grow on the CPU")
+        log.warning("%s, so the trees grow on the CPU. To grow them on the GPU, %s", way.problem, way.fix)
+    elif not way.direct:
+        log.warning("%s, so samples reach XGBoost through host memory. To save that copy, %s", way.problem, way.fix)
+    return target
