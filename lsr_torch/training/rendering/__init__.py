@@ -1,0 +1,1 @@
+"""Rendering screenshots, documents, charts and drawings from a seed, for `graphics` to train on."""
