@@ -36,35 +36,39 @@ class _MeanOverImages(Metric):
     is_differentiable = False
     full_state_update = False
 
-    def __init__(self, name: str, span: int, border: int, data_range: float, quantise: bool, **options: Any) -> None:
+    def __init__(
+        self, name: str, span: int, border: int, data_range: float, quantise: bool, rgb: bool, **options: Any
+    ) -> None:
         super().__init__(**options)
         if not isinstance(border, int) or border < 0 or not data_range > 0:
             raise UsageError(f"border must be a whole number from 0 and data_range positive: {border}, {data_range}")
-        self.border, self.data_range, self.quantise = border, data_range, quantise
+        self.border, self.data_range, self.quantise, self.rgb = border, data_range, quantise, rgb
         self.least_side = 2 * border + span
         # A MetricCollection merges for good any metrics whose states have equal names and first values.
-        self._state_name = f"{name}_{border}_{data_range:g}_{quantise}".replace(".", "_")
+        self._state_name = f"{name}_{border}_{data_range:g}_{quantise}{'_rgb' * rgb}".replace(".", "_")
         self.add_state(self._state_name, default=[], dist_reduce_fx="cat")
 
     @abstractmethod
     def _score(self, sr: Tensor, hr: Tensor) -> Tensor:
-        """Score luma (N, 1, H, W) in [0, 1], giving (N,)."""
+        """Score (N, C, H, W) in [0, 1], giving (N,)."""
 
     def update(self, preds: Tensor, target: Tensor) -> None:
         """Add a batch of enlarged images and their originals, each float (N, 1 or 3, H, W) in [0, data_range]."""
         self._check(preds, target)
-        getattr(self, self._state_name).append(self._score(self._luma(preds), self._luma(target)).float())
+        getattr(self, self._state_name).append(self._score(self._scored(preds), self._scored(target)).float())
 
     def compute(self) -> Tensor:
         """The mean over all images so far, or NaN if there are none."""
         scores = getattr(self, self._state_name)
         return dim_zero_cat(scores).mean() if len(scores) else torch.tensor(torch.nan, device=self.device)
 
-    def _luma(self, image: Tensor) -> Tensor:
+    def _scored(self, image: Tensor) -> Tensor:
         height, width = image.shape[-2:]
         image = image.detach()[..., self.border : height - self.border, self.border : width - self.border]
         image = image.to(torch.promote_types(image.dtype, torch.float32)) / self.data_range
-        return round_to_8_bits(to_luma(image.clamp(0, 1))) if self.quantise else to_luma(image)
+        image = image.clamp(0, 1) if self.quantise else image
+        image = image if self.rgb else to_luma(image)
+        return round_to_8_bits(image) if self.quantise else image
 
     def _check(self, sr: Tensor, hr: Tensor) -> None:
         if not all(isinstance(image, Tensor) and image.is_floating_point() for image in (sr, hr)):
@@ -86,16 +90,19 @@ class PSNR(_MeanOverImages):
     """The mean of each image's PSNR in dB, which is infinite for an exact match.
 
     Call it with (enlarged, original), each float (N, C, H, W) in [0, data_range]. One channel is luma, and RGB is
-    scored on its BT.601 limited-range Y. `border` pixels are dropped on each side; papers drop as many as the scale.
-    `quantise` clamps the luma and rounds it to 8 bits, as papers do. Other options go to `torchmetrics.Metric`.
+    scored on its BT.601 limited-range Y, or with `rgb` on all three channels. `border` pixels are dropped on each side;
+    papers drop as many as the scale. `quantise` clamps and rounds to 8 bits, as papers do. Other options go to
+    `torchmetrics.Metric`.
 
     >>> hr = torch.zeros(1, 1, 16, 16)
     >>> round(float(PSNR(border=2)(hr + 1 / 255, hr)), 2)
     48.13
     """
 
-    def __init__(self, border: int = 0, *, data_range: float = 1.0, quantise: bool = True, **options: Any) -> None:
-        super().__init__("psnr", 1, border, data_range, quantise, **options)
+    def __init__(
+        self, border: int = 0, *, data_range: float = 1.0, quantise: bool = True, rgb: bool = False, **options: Any
+    ) -> None:
+        super().__init__("psnr", 1, border, data_range, quantise, rgb, **options)
 
     def _score(self, sr: Tensor, hr: Tensor) -> Tensor:
         return peak_signal_noise_ratio(sr, hr, data_range=1.0, reduction="none", dim=(1, 2, 3)).reshape(-1)
@@ -118,21 +125,22 @@ class SSIM(_MeanOverImages):
         window: str = "gaussian",
         data_range: float = 1.0,
         quantise: bool = True,
+        rgb: bool = False,
         **options: Any,
     ) -> None:
         if window not in _WINDOWS:
             raise UsageError(f"unknown SSIM window {window!r}: use {' or '.join(_WINDOWS)}")
-        super().__init__(f"ssim_{window}", len(_WINDOWS[window].taps), border, data_range, quantise, **options)
+        super().__init__(f"ssim_{window}", len(_WINDOWS[window].taps), border, data_range, quantise, rgb, **options)
         self.window = window
 
     def _score(self, sr: Tensor, hr: Tensor) -> Tensor:
         window = _WINDOWS[self.window]
         margin = len(window.taps) - 1
         rows, columns = hr.shape[-2] - margin, hr.shape[-1] - margin
-        step = max(_STRIP_PIXELS // (len(hr) * columns), 2 * margin) if hr.is_cpu else rows
+        step = max(_STRIP_PIXELS // (len(hr) * hr.shape[1] * columns), 2 * margin) if hr.is_cpu else rows
         strips = [slice(top, top + step + margin) for top in range(0, rows, step)]
         sums = [_similarity(sr[:, :, strip], hr[:, :, strip], window).sum((1, 2, 3)) for strip in strips]
-        return torch.stack(sums).sum(0) / (rows * columns)
+        return torch.stack(sums).sum(0) / (hr.shape[1] * rows * columns)
 
 
 def _window_means(maps: Tensor, taps: list[float]) -> Tensor:

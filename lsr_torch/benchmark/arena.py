@@ -1,7 +1,7 @@
 """What every part of the benchmark shares: the models, the image, and how long to measure."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from statistics import median
 from typing import TypeVar
@@ -11,12 +11,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from lsr_torch.benchmark.timing import time_in_turns
-from lsr_torch.evaluation.scene import scene
 from lsr_torch.features.representations import PATCH
 from lsr_torch.features.windows import box_variance
 from lsr_torch.imaging.colour import to_luma
+from lsr_torch.media.scene import scene
 from lsr_torch.models.layer import LSR
 from lsr_torch.models.paper import padded_ilr
+from lsr_torch.peers.peer import Peer
 from lsr_torch.training.config.schema import PaperConfig
 
 Key = TypeVar("Key", bound=Hashable)
@@ -51,7 +52,10 @@ class Timing:
 
 @dataclass
 class Arena:
-    """`size` is the output's (height, width), and `crop_side` the side of the output that slow contenders make."""
+    """`size` is the output's (height, width), and `crop_side` the side of the output that slow contenders make.
+
+    `networks` are the user's own peers, and `pictures` the luma inputs that the models are timed on beside the frame.
+    """
 
     models: dict[str, LSR]
     scale: int
@@ -60,6 +64,8 @@ class Arena:
     crop_side: int
     rounds: int
     frames: int
+    networks: dict[str, Peer] = field(default_factory=dict)
+    pictures: dict[str, Tensor] = field(default_factory=dict)
 
     @cached_property
     def rgb(self) -> Tensor:

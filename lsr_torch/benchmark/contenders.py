@@ -4,32 +4,41 @@ import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from statistics import median
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from lsr_torch.benchmark.arena import Arena, Job
 from lsr_torch.benchmark.onnx_runtime import model_session, peer_session
-from lsr_torch.benchmark.peers import SHAPES, in_faster_format, peer_network
+from lsr_torch.benchmark.timing import time_in_turns
 from lsr_torch.benchmark.xgboost_trees import trees_alone, with_xgboost
 from lsr_torch.imaging.resize import enlarge
 from lsr_torch.kernels.choice import uses_kernels
 from lsr_torch.models.layer import LSR
+from lsr_torch.peers.peer import ONNX_RUNTIME, TORCH, Peer
+from lsr_torch.peers.shapes import SHAPES, peer_network
 
 LANCZOS = "Lanczos"
-TORCH, ONNX_RUNTIME = "torch", "onnxruntime"
 _KERNELS = {"cpu": "numba", "cuda": "triton"}
-_SLOW_PEER = "SRCNN"
+_FORMATS = {"contiguous": torch.contiguous_format, "channels-last": torch.channels_last}
+# A network from a file gets the crop if the frame would take it longer than this.
+_MOST_FRAME_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
 class Contender:
-    """`kind` is "model", "peer" or "interpolation"."""
+    """`kind` is "model", "peer" (a published shape), "network" (a user's file) or "interpolation".
+
+    `image` names the user's picture that it runs on, if it is not the sample photo.
+    """
 
     name: str
     kind: str
     backend: str
     job: Job
     detail: str = ""
+    image: str | None = None
 
 
 def default_backend(model: LSR) -> str:
@@ -50,6 +59,8 @@ def model_contenders(arena: Arena) -> Iterator[Contender]:
     """Each model on each of the device's backends, and the paper's trees through XGBoost."""
     for name, model in arena.models.items():
         yield _as_loaded(arena, name, model)
+        for image, luma in arena.pictures.items():
+            yield Contender(name, "model", default_backend(model), Job(model, luma), image=image)
         if default_backend(model) != TORCH:
             reference = copy.deepcopy(model)
             reference.backend = TORCH
@@ -60,18 +71,45 @@ def model_contenders(arena: Arena) -> Iterator[Contender]:
             yield Contender(name, "model", "xgboost", Job(trees_alone(boosted, arena.crop), arena.crop), "trees only")
 
 
+def _network_job(arena: Arena, network: Peer) -> Job:
+    """Time the network itself, on the channels that it takes, without the checks and conversions of scoring."""
+    frame, crop = (arena.luma, arena.crop) if 1 in network.channels else (arena.rgb, arena.crop.repeat(1, 3, 1, 1))
+    network(crop)  # It warms up, and reports a failure by the file's name.
+    trial = Job(network.run, crop.to(network.device))
+    seconds = min(time_in_turns({"trial": trial}, 1, network.device)["trial"])
+    is_slow = network.device.type == "cpu" and seconds * frame.numel() / crop.numel() > _MOST_FRAME_SECONDS
+    return trial if is_slow else Job(network.run, frame.to(network.device).contiguous())
+
+
+def network_contenders(arena: Arena) -> Iterator[Contender]:
+    for name, network in arena.networks.items():
+        job = _network_job(arena, network)
+        yield Contender(name, "network", network.runtime, job, "RGB" if job.lr.shape[1] == 3 else "")
+
+
+def _in_faster_format(name: str, scale: int, lr: Tensor) -> tuple[str, nn.Module]:
+    """Try a peer on `lr` in both memory formats, and return the faster's name and network."""
+    networks = {key: peer_network(name, scale).to(lr.device, memory_format=form) for key, form in _FORMATS.items()}  # type: ignore[call-overload]
+    calls = {key: partial(network, lr) for key, network in networks.items()}
+    for call in calls.values():
+        call()
+    times = time_in_turns(calls, 2, lr.device)
+    faster = min(times, key=lambda key: median(times[key]))
+    return faster, networks[faster]
+
+
 def torch_peers(arena: Arena) -> Iterator[Contender]:
     lanczos = partial(enlarge, scale=arena.scale, kernel="lanczos")
     yield Contender(LANCZOS, "interpolation", TORCH, Job(lanczos, arena.luma))
     for name in SHAPES:
-        lr = _slow_input(arena) if name == _SLOW_PEER else arena.luma
-        memory_format, network = in_faster_format(name, arena.scale, lr)
+        lr = _slow_input(arena) if SHAPES[name].enlarges_first else arena.luma
+        memory_format, network = _in_faster_format(name, arena.scale, lr)
         yield Contender(name, "peer", TORCH, Job(network, lr), memory_format)
 
 
 def onnx_peers(arena: Arena) -> Iterator[Contender]:
     for name in SHAPES:
-        lr = arena.crop if name == _SLOW_PEER else arena.luma.cpu()
+        lr = arena.crop if SHAPES[name].enlarges_first else arena.luma.cpu()
         yield Contender(name, "peer", ONNX_RUNTIME, Job(peer_session(peer_network(name, arena.scale)), lr))
 
 

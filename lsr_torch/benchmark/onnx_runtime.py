@@ -1,6 +1,7 @@
 """Running peers and models under ONNX Runtime, on the CPU."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +11,13 @@ from torch import Tensor, nn
 from lsr_torch.benchmark.arena import Run
 from lsr_torch.interop.onnx import export_onnx
 from lsr_torch.models.layer import LSR
+from lsr_torch.peers.onnx_files import open_session, run_session
 
 _OPSET = 18
 
 
 def _session(model: bytes | Path) -> Run:
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = torch.get_num_threads()
-    # Idle threads would otherwise go on spinning through the next contender's turn.
-    options.add_session_config_entry("session.force_spinning_stop", "1")
-    session = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
-    name = session.get_inputs()[0].name
-    return lambda lr: torch.from_numpy(session.run(None, {name: lr.numpy()})[0])
+    return partial(run_session, open_session(model))
 
 
 def _operator(layer: nn.Module) -> tuple[str, list[Tensor | None], dict[str, Any]]:

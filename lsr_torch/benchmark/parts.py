@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterable
 from dataclasses import asdict
 from functools import partial
-from importlib.util import find_spec
 from itertools import chain, pairwise
 from typing import Any
 
@@ -22,6 +21,8 @@ from lsr_torch.evaluation.video import time_video
 from lsr_torch.extras import require_extra
 from lsr_torch.models.layer import LSR
 from lsr_torch.models.shipped import VIDEO_MODEL
+from lsr_torch.peers.onnx_files import require_onnx_runtime
+from lsr_torch.peers.peer import TORCH
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +49,7 @@ def _race(arena: Arena, entries: Iterable[contenders.Contender]) -> Rows:
     peaks = [_peak_mib(entry.job, []) for entry in field]
     timings = arena.time({index: entry.job for index, entry in enumerate(field)})
     return [
-        {key: getattr(entry, key) for key in ("name", "kind", "backend", "detail")}
+        {key: getattr(entry, key) for key in ("name", "kind", "backend", "detail", "image")}
         | {"device": entry.job.lr.device.type, **arena.output_size(entry.job.lr), **asdict(timing), "peak_mib": peak}
         for entry, timing, peak in zip(field, timings.values(), peaks, strict=True)
     ]
@@ -56,20 +57,19 @@ def _race(arena: Arena, entries: Iterable[contenders.Contender]) -> Rows:
 
 def _require_onnx_runtime() -> None:
     require_extra("onnx", "Timing under ONNX Runtime")
-    if find_spec("onnxruntime") is None:
-        raise MissingExtraError("Timing under ONNX Runtime needs onnxruntime. Install lsr-torch[onnx]")
+    require_onnx_runtime("Timing under ONNX Runtime")
 
 
 def compare(arena: Arena) -> Rows:
-    """Models against peers, with each one's speed as a multiple of each peer's under PyTorch."""
-    groups = [contenders.model_contenders(arena), contenders.torch_peers(arena)]
+    """Models against peers, with each one's speed as a multiple of each peer's under PyTorch, and each network's."""
+    groups = [contenders.model_contenders(arena), contenders.network_contenders(arena), contenders.torch_peers(arena)]
     try:
         _require_onnx_runtime()
         groups.append(contenders.onnx_peers(arena))
     except MissingExtraError as error:
         log.warning("%s", error)
     rows = _race(arena, chain(*groups))
-    peers = [row for row in rows if (row["kind"], row["backend"]) == ("peer", contenders.TORCH)]
+    peers = [row for row in rows if (row["kind"], row["backend"]) == ("peer", TORCH) or row["kind"] == "network"]
     for row in rows:
         row["speed_over"] = {peer["name"]: peer["ns_per_pixel"] / row["ns_per_pixel"] for peer in peers}
     return rows

@@ -1,55 +1,91 @@
-"""Quality against time."""
+"""Quality against time, with one curve for our models and one for the networks."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from lsr_torch.benchmark.contenders import ONNX_RUNTIME
-from lsr_torch.evaluation.names import printable
+from lsr_torch.models.shipped import SHIPPED
+from lsr_torch.peers.peer import ONNX_RUNTIME
+from lsr_torch.plain_text import printable
 
-_PEER_COLOUR = "tab:orange"
+_OUR_COLOUR, _PEER_COLOUR = "tab:blue", "tab:orange"
 _HOLLOW = {"color": _PEER_COLOUR, "markerfacecolor": "white", "markeredgewidth": 1.6}
 _STYLES: dict[str, dict[str, Any]] = {
-    "lsr-torch, measured PSNR": {"marker": "o", "color": "tab:blue"},
+    "lsr-torch, measured PSNR": {"marker": "o", "color": _OUR_COLOUR},
+    "The paper's models, measured PSNR": {"marker": "p", "color": "tab:cyan"},
+    "Model file, measured PSNR": {"marker": "o", "color": "tab:purple"},
     "Interpolation, measured PSNR": {"marker": "D", "color": "0.45"},
+    "Network file, measured PSNR": {"marker": "s", "color": "tab:red"},
     "Network under PyTorch, published PSNR": {"marker": "s", **_HOLLOW},
-    "Network under ONNX Runtime, published PSNR": {"marker": "^", **_HOLLOW},
+    "The same under ONNX Runtime": {"marker": "^", "markersize": 5, **_HOLLOW},
 }
-_MODELS, _INTERPOLATION, _TORCH_PEERS, _ONNX_PEERS = _STYLES
+_MODELS, _PAPER_MODELS, _MODEL_FILES, _INTERPOLATION, _NETWORK_FILES, _TORCH_PEERS, _ONNX_PEERS = _STYLES
+# The other shipped models are not drawn. They are not for the protocol's clean input, so its PSNR says little of them.
+_SERIES_OF = dict.fromkeys(("fast", "balanced", "best"), _MODELS) | dict.fromkeys(("v1", "v2"), _PAPER_MODELS)
+
+
+class _Point(NamedTuple):
+    time: float
+    psnr: float
+    name: str
+
+
+def _series(row: dict[str, Any]) -> str | None:
+    if row["kind"] == "peer":
+        return _ONNX_PEERS if row["backend"] == ONNX_RUNTIME else _TORCH_PEERS
+    if row["kind"] != "model":
+        return _NETWORK_FILES if row["kind"] == "network" else _INTERPOLATION
+    return _SERIES_OF.get(row["name"], None if row["name"] in SHIPPED else _MODEL_FILES)
+
+
+def _unbeaten(points: list[_Point]) -> Iterator[_Point]:
+    """The points that are sharper than every faster one, from the fastest."""
+    best = None
+    for point in sorted(points):
+        if best is None or point.psnr > best:
+            best = point.psnr
+            yield point
+
+
+def _label(axes: Axes, text: str, **options: Any) -> None:
+    axes.annotate(printable(text), textcoords="offset points", parse_math=False, **options)
+
+
+def _draw(axes: Axes, series: str, points: list[_Point]) -> None:
+    style = {"markersize": 8} | _STYLES[series]
+    axes.plot([each.time for each in points], [each.psnr for each in points], ls="", label=series, zorder=3, **style)
+    if series in (_MODELS, _TORCH_PEERS):
+        times, psnrs, _ = zip(*_unbeaten(points), strict=True)
+        axes.plot(times, psnrs, color=style["color"], linewidth=2, gid=series)
+    # Networks are named below and to the right, and the rest above and to the left, away from the other curve.
+    place = {"xytext": (4, -15), "ha": "left"} if series == _TORCH_PEERS else {"xytext": (-4, 7), "ha": "right"}
+    for point in points if series != _ONNX_PEERS else ():
+        _label(axes, point.name, xy=point[:2], **place)
 
 
 def quality_figure(report: dict[str, Any]) -> Figure:
     """Draw each model on its default backend. A peer with no published PSNR on the set is a line at its time."""
-    quality = report["quality"]
+    quality, machine, image = report["quality"], report["machine"], report["image"]
     scores = {(row["name"], row["source"] == "published"): row["psnr"] for row in quality["scores"]}
-    figure = Figure((8, 5), layout="constrained")
+    figure = Figure((8, 5.4), layout="constrained")
     axes = figure.add_subplot(xscale="log")
-    times: dict[tuple[str, str], list[float]] = {}
-    points: dict[str, list[tuple[float, float]]] = {}
+    points: dict[str, dict[str, _Point]] = {series: {} for series in _STYLES}
     for row in report["compare"]:
-        is_peer, key = row["kind"] == "peer", (row["name"], row["kind"])
-        if key in times and not is_peer:
-            continue
-        times.setdefault(key, []).append(row["ns_per_pixel"])
-        peers = _ONNX_PEERS if row["backend"] == ONNX_RUNTIME else _TORCH_PEERS
-        series = {"model": _MODELS, "interpolation": _INTERPOLATION}.get(row["kind"], peers)
-        if (psnr := scores.get((row["name"], is_peer))) is not None:
-            points.setdefault(series, []).append((row["ns_per_pixel"], psnr))
+        name, time, series = row["name"], row["ns_per_pixel"], _series(row)
+        if series and (psnr := scores.get((name, row["kind"] == "peer"))) is not None:
+            points[series].setdefault(name, _Point(time, psnr, name))  # A model's first row is its default backend's.
+        elif series == _TORCH_PEERS:
+            axes.axvline(time, color=_PEER_COLOUR, linestyle=":")
+            bottom = {"xy": (time, 0), "xycoords": ("data", "axes fraction")}
+            _label(axes, f"{name} (no published PSNR)", xytext=(3, 5), rotation=90, **bottom)
     for series, members in points.items():
-        axes.plot(*zip(*members, strict=True), linestyle="", markersize=8, label=series, zorder=3, **_STYLES[series])
-    for (name, kind), spread in times.items():
-        text: dict[str, Any] = {"text": printable(name), "textcoords": "offset points", "parse_math": False}
-        if (psnr := scores.get((name, kind == "peer"))) is not None:
-            axes.plot(spread, [psnr] * len(spread), color=_PEER_COLOUR, linewidth=0.8)
-            # Peers are named below and the rest above, since a model is meant to be just over its peer.
-            axes.annotate(xy=(spread[0], psnr), xytext=(0, -15 if kind == "peer" else 8), ha="center", **text)
-        elif kind == "peer":
-            axes.axvline(spread[0], color=_PEER_COLOUR, linestyle=":")
-            bottom = ("data", "axes fraction")
-            text["text"] = f"{name} (no published PSNR)"
-            axes.annotate(xy=(spread[0], 0), xycoords=bottom, xytext=(3, 5), rotation=90, **text)
-    machine, image = report["machine"], report["image"]
+        if members:
+            _draw(axes, series, list(members.values()))
+    for time, psnr, name in points[_ONNX_PEERS].values():
+        axes.plot([time, points[_TORCH_PEERS][name].time], [psnr, psnr], color=_PEER_COLOUR, linewidth=0.6)
     where = machine["gpu"] or f"{machine['processor']}, {machine['threads']} thread{'s' * (machine['threads'] > 1)}"
     axes.set_title(f"x{report['scale']} to {image['width']}x{image['height']} on {where}", parse_math=False)
     axes.set_xlabel("Measured time (ns an output pixel)")

@@ -9,37 +9,53 @@ import torch
 
 from lsr_torch.benchmark import parts as all_parts
 from lsr_torch.benchmark.arena import Arena
+from lsr_torch.benchmark.contenders import LANCZOS
 from lsr_torch.benchmark.machine import describe_machine
 from lsr_torch.benchmark.quality import measure_quality
 from lsr_torch.devices import resolve_device
 from lsr_torch.errors import MissingExtraError, ModelFileError, UsageError
 from lsr_torch.evaluation.datasets import open_sets
+from lsr_torch.evaluation.names import brief_names, distinct_names
 from lsr_torch.evaluation.protocol import DEFAULT_SCALE, Protocol
-from lsr_torch.evaluation.scene import SCENE_NAME
+from lsr_torch.media import read_luma
+from lsr_torch.media.scene import SCENE_NAME, scene
 from lsr_torch.models.files import load
 from lsr_torch.models.layer import LSR
 from lsr_torch.models.shipped import SHIPPED
+from lsr_torch.peers.files import load_models
+from lsr_torch.peers.peer import Peer
+from lsr_torch.peers.shapes import SHAPES
 
 log = logging.getLogger(__name__)
 
 
-def _load_models(sources: Sequence[str], scale: int | None, device: torch.device) -> dict[str, LSR]:
-    """Load the models asked for, all at the first one's scale, or else every shipped model of that scale."""
+def _shipped_models(scale: int, device: torch.device) -> dict[str, LSR]:
     models = {}
-    if not sources:
-        scale = scale or DEFAULT_SCALE
-        for name in (name for name, scales in SHIPPED.items() if scale in scales):
-            try:
-                models[name] = load(name, scale, device)
-            except ModelFileError as error:
-                log.warning("Left out %s: %s", name, error)
-        if not models:
-            raise UsageError(f"there is no shipped model at scale {scale}: name a model file with --model")
-    stems = [Path(source).stem for source in dict.fromkeys(sources)]
-    for source, stem in zip(dict.fromkeys(sources), stems, strict=True):
-        models[stem if stems.count(stem) == 1 else source] = model = load(source, scale, device)
-        scale = model.scale
+    for name in (name for name, scales in SHIPPED.items() if scale in scales):
+        try:
+            models[name] = load(name, scale, device)
+        except ModelFileError as error:
+            log.warning("Left out %s: %s", name, error)
+    if not models:
+        raise UsageError(f"there is no shipped model at scale {scale}: name a model file with --model")
     return models
+
+
+def _load(sources: Sequence[str], scale: int | None, device: torch.device) -> tuple[dict[str, LSR], dict[str, Peer]]:
+    """Return our models and the user's networks by name. If none of ours is asked for, all shipped ones are taken."""
+    loaded = load_models(sources, scale, device)
+    # A file that is named like a contender of the benchmark's own goes by its path.
+    taken = {name: name for name in (*SHIPPED, *SHAPES, LANCZOS)}
+    names = brief_names(taken | {source: Path(source).stem for source in loaded})
+    models = {names[source]: model for source, model in loaded.items() if isinstance(model, LSR)}
+    networks = {names[source]: network for source, network in loaded.items() if isinstance(network, Peer)}
+    scale = next((model.scale for model in loaded.values()), scale or DEFAULT_SCALE)
+    return models or _shipped_models(scale, device), networks
+
+
+def _read_pictures(arena: Arena, paths: Sequence[Path]) -> dict[str, torch.Tensor]:
+    named = dict(zip(distinct_names(paths), paths, strict=True))
+    return {name: scene(arena.scale, arena.size, read_luma(path)).to(arena.device) for name, path in named.items()}
 
 
 def _describe_input(arena: Arena, lr: torch.Tensor) -> dict[str, float]:
@@ -58,20 +74,23 @@ def run_benchmark(
     rounds: int,
     frames: int,
     quality: Path | None,
+    pictures: Sequence[Path],
 ) -> dict[str, Any]:
-    """Run the functions of `bench.parts` with these names. `size` is the output's (width, height)."""
+    """Run the functions of `benchmark.parts` with these names. `size` is the output's (width, height)."""
     target = resolve_device(device)
-    loaded = _load_models(models, scale, target)
+    loaded, networks = _load(models, scale, target)
     scale = next(iter(loaded.values())).scale
     if min(*size, crop) < scale:
         raise UsageError(f"the size and the crop are of the output, so they need at least {scale} pixels a side")
-    arena = Arena(loaded, scale, target, (size[1], size[0]), crop, rounds, frames)
+    arena = Arena(loaded, scale, target, (size[1], size[0]), crop, rounds, frames, networks)
+    arena.pictures = _read_pictures(arena, pictures)
     report: dict[str, Any] = {
         "machine": describe_machine(target),
         "scale": scale,
         "rounds": rounds,
         "image": {"name": SCENE_NAME, **_describe_input(arena, arena.luma)},
         "crop": _describe_input(arena, arena.crop),
+        "pictures": [{"name": name, **_describe_input(arena, luma)} for name, luma in arena.pictures.items()],
         "skipped": {},
     }
     if quality:  # First, so that a wrong folder costs no wait.

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from lsr_torch.benchmark.peers import SHAPES
-from lsr_torch.evaluation.names import printable
-from lsr_torch.evaluation.plain_text import table
+from lsr_torch.plain_text import printable, table
 
 _NS, _RATIO, _MIB = ",.1f", ".2f", ",.0f"
 # Each column as key: (heading, format).
@@ -18,10 +16,7 @@ _RACE = _NAME | {
     "peak_mib": ("Peak MiB", _MIB),
 }
 _TABLES = {
-    "compare": (
-        "Models and peers, on luma. The last columns are speed as a multiple of that peer's under PyTorch.",
-        _RACE | {peer: (f"x {peer}", _RATIO) for peer in SHAPES},
-    ),
+    "compare": ("Models and peers, on luma unless marked RGB", _RACE),
     "steps": (
         "Time by step, from the fastest runs",
         _NAME | {"step": ("Step", ""), "ns_per_pixel": ("ns/pixel", _NS), "share": ("Share", ".0%")},
@@ -52,6 +47,7 @@ _TABLES = {
     "onnx": ("Exported models under ONNX Runtime, beside their own kernels", _RACE),
 }
 _QUALITY = _NAME | {"psnr": ("PSNR (dB)", ".2f"), "source": ("Source", "")}
+_IMAGE = {"image": ("Picture", "")}
 
 
 def _size(image: dict[str, Any]) -> str:
@@ -62,11 +58,31 @@ def _flattened(row: dict[str, Any], gpu: bool) -> dict[str, Any]:
     if "backend" not in row:
         return row
     runs_as = ", ".join(filter(None, [row["backend"], row["detail"], row["device"] if gpu else ""]))
-    return row | row.get("speed_over", {}) | {"runs_as": runs_as, "output": _size(row)}
+    ratios = {f"x {peer}": ratio for peer, ratio in row.get("speed_over", {}).items()}
+    return row | ratios | {"runs_as": runs_as, "output": _size(row), "image": row["image"] or "sample"}
 
 
 def _section(title: str, columns: dict[str, tuple[str, str]], rows: list[dict[str, Any]]) -> str:
     return f"{printable(title)}\n" + table(dict(columns.values()), ([row[key] for key in columns] for row in rows))
+
+
+def _comparison(title: str, columns: dict[str, tuple[str, str]], rows: list[dict[str, Any]]) -> list[str]:
+    """The times and the ratios are two tables, which as one would not fit a terminal."""
+    picture = _IMAGE if len({row["image"] for row in rows}) > 1 else {}
+    ratios = {f"x {peer}": (f"x {peer}", _RATIO) for peer in rows[0]["speed_over"]}
+    subject = "Speed as a multiple of each peer's. The published shapes run under PyTorch."
+    return [
+        _section(title, _NAME | picture | columns, rows),
+        _section(subject, _NAME | picture | {"runs_as": _RACE["runs_as"]} | ratios, rows),
+    ]
+
+
+def _quality(quality: dict[str, Any], timed: list[dict[str, Any]]) -> str:
+    """Each PSNR, beside the time of the contender's first row."""
+    times = {row["name"]: row["ns_per_pixel"] for row in reversed(timed)}
+    rows = [row | {"ns_per_pixel": times.get(row["name"])} for row in quality["scores"]]
+    columns = _QUALITY | ({"ns_per_pixel": _RACE["ns_per_pixel"]} if timed else {})
+    return _section(f"Quality on {quality['set']} ({quality['images']} images)", columns, rows)
 
 
 def report_text(report: dict[str, Any]) -> str:
@@ -76,14 +92,15 @@ def report_text(report: dict[str, Any]) -> str:
         ", ".join(f"{library} {version}" for library, version in machine["versions"].items()),
         f"x{report['scale']} to {_size(image)} of {image['name']}, {image['hard_share']:.0%} hard pixels. "
         f"Slow contenders get a {_size(crop)} crop, {crop['hard_share']:.0%} hard.",
+        *(f"{printable(each['name'])} has {each['hard_share']:.0%} hard pixels." for each in report["pictures"]),
         "Times are medians, for one output pixel.",
     ]
     sections = ["\n".join(heading)]
     for part, (title, columns) in _TABLES.items():
         if part in report:
-            sections.append(_section(title, columns, [_flattened(row, bool(machine["gpu"])) for row in report[part]]))
-    if quality := report.get("quality"):
-        title = f"Quality on {quality['set']} ({quality['images']} images)"
-        sections.append(_section(title, _QUALITY, quality["scores"]))
+            rows = [_flattened(row, bool(machine["gpu"])) for row in report[part]]
+            sections += _comparison(title, columns, rows) if part == "compare" else [_section(title, columns, rows)]
+    if "quality" in report:
+        sections.append(_quality(report["quality"], report.get("compare", [])))
     sections += [f"Skipped {part}: {reason}" for part, reason in report["skipped"].items()]
     return "\n\n".join(sections)

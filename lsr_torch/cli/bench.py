@@ -33,10 +33,19 @@ def _parse_size(ctx: click.Context, param: click.Parameter, text: str) -> tuple[
     "models",
     metavar="M",
     multiple=True,
-    help="A shipped name or a file. Repeatable.  [default: all shipped]",
+    help="A shipped name, or a file: one of ours, a checkpoint that spandrel loads, or ONNX. Repeatable.  "
+    "[default: all shipped]",
 )
 @click.option("--scale", type=click.IntRange(min=2), help="[default: a model file's own, or else 2]")
 @click.option("--size", metavar="WxH", default="1280x720", show_default=True, callback=_parse_size, help="The output.")
+@click.option(
+    "--image",
+    "pictures",
+    metavar="FILE",
+    multiple=True,
+    type=click.Path(dir_okay=False, readable=False, path_type=Path),
+    help="Also time the models on this picture, as the output. Repeatable.",
+)
 @click.option("--crop", type=_COUNT, default=192, show_default=True, help="The output's side for slow contenders.")
 @click.option("--rounds", type=_COUNT, default=5, show_default=True, help="How many turns each contender gets.")
 @click.option("--frames", type=_COUNT, default=30, show_default=True, help="The length of the video.")
@@ -53,12 +62,14 @@ def command(parts: tuple[str, ...], plot: Path | None, as_json: bool, **settings
     """
     if plot and not (settings["quality"] and "compare" in (parts or _DEFAULT_PARTS)):
         raise click.UsageError("--plot needs the compare part, and --quality DIR to measure PSNR on")
+    if settings["pictures"] and "compare" not in (parts or _DEFAULT_PARTS):
+        raise click.UsageError("--image needs the compare part")
 
     from lsr_torch.benchmark.plot import quality_figure
     from lsr_torch.benchmark.run import run_benchmark
     from lsr_torch.benchmark.text import report_text
-    from lsr_torch.evaluation.plain_text import json_text
     from lsr_torch.figures import figure_format, save_figure
+    from lsr_torch.plain_text import json_text
 
     if plot:
         figure_format(plot)

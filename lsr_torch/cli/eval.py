@@ -17,7 +17,8 @@ _INPUT = click.Path(readable=False, path_type=Path)
     "models",
     metavar="M",
     multiple=True,
-    help="A shipped name, a model file, bicubic, lanczos, or a file of SRCNN weights. Repeatable.  [default: best]",
+    help="A shipped name, bicubic, lanczos, or a file: one of ours, a checkpoint that spandrel loads, ONNX, or SRCNN's "
+    "weights. Repeatable.  [default: best]",
 )
 @click.option("--outputs", metavar="DIR", multiple=True, type=_INPUT, help="Another method's images. Repeatable.")
 @click.option("--scale", type=click.IntRange(min=2), help="[default: a model file's own, or else 2]")
@@ -28,6 +29,7 @@ _INPUT = click.Path(readable=False, path_type=Path)
     help="Make the LR images this way.  [default: the set's own LR images, or else bicubic]",
 )
 @click.option("--jpeg", "jpeg_quality", metavar="Q", type=click.IntRange(1, 100), help="Make them JPEGs of quality Q.")
+@click.option("--rgb", is_flag=True, help="Enlarge and score RGB, not luma.")
 @click.option(
     "--ssim-window",
     "window",

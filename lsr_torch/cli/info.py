@@ -23,8 +23,8 @@ def command(source: str, scale: int | None, as_json: bool, plots: Path | None, i
     what this code really does.
     """
     from lsr_torch import load
-    from lsr_torch.evaluation.plain_text import json_text
     from lsr_torch.inspection.summary import inspected_image, network_of, summarise, summary_text
+    from lsr_torch.plain_text import json_text
 
     model = load(source, scale)
     lr = inspected_image(image, model.scale)

@@ -32,8 +32,8 @@ def _add_table(name: str, subject: str) -> None:
     def table(
         data: tuple[Path, ...], test: tuple[Path, ...], overrides: tuple[str, ...], as_json: bool, device: str
     ) -> None:
-        from lsr_torch.evaluation.plain_text import json_text
         from lsr_torch.inspection.paper_tables import reproduce_table, table_text
+        from lsr_torch.plain_text import json_text
 
         report = reproduce_table(name, data, test, overrides, device)
         click.echo(json_text(report) if as_json else table_text(report))
@@ -57,8 +57,8 @@ def video(folders: tuple[Path, ...], model: str, scale: int | None, as_json: boo
     Each DIR holds one clip's HR frames, in the order of their names. A still scene with noise is scored too.
     """
     from lsr_torch import load
-    from lsr_torch.evaluation.plain_text import json_text, table
     from lsr_torch.evaluation.video import score_video
+    from lsr_torch.plain_text import json_text, table
 
     scores = score_video(load(model, scale, device), folders)
     rows = [

@@ -12,7 +12,7 @@ from lsr_torch.devices import resolve_device
 from lsr_torch.errors import MediaError, UsageError
 from lsr_torch.evaluation.crops import side_by_side
 from lsr_torch.evaluation.datasets import ImageSet, Sample, open_sets
-from lsr_torch.evaluation.methods import open_methods, own_scale
+from lsr_torch.evaluation.methods import load_enlargers, open_methods
 from lsr_torch.evaluation.protocol import Protocol, Score
 from lsr_torch.evaluation.reports import check_report_path, write_report
 from lsr_torch.evaluation.scoring import SetResult, score_set
@@ -34,6 +34,7 @@ class Comparison:
     window: str
     shrink: str | None
     jpeg_quality: int | None
+    rgb: bool
     reports: Sequence[Path]
     crops: Path | None
     crop_size: int
@@ -46,9 +47,10 @@ class Comparison:
         self._check_destinations()
         device = resolve_device(self.device)
         models = self.models if self.models or self.outputs else [DEFAULT_MODEL]
-        protocol = Protocol(self.scale or own_scale(models), self.window, self.shrink, self.jpeg_quality)
+        enlargers, scale = load_enlargers(models, self.scale, device, self.backend)
+        protocol = Protocol(scale, self.window, self.shrink, self.jpeg_quality, self.rgb)
         sets = open_sets(self.folders, protocol, self.lr_folders)
-        methods = open_methods(models, self.outputs, sets, protocol.scale, device, self.backend)
+        methods = open_methods(enlargers, self.outputs, sets, protocol)
         results = []
         for images in sets:
             observer = partial(self._write_crops, self.crops, images) if self.crops else None

@@ -12,10 +12,10 @@ from torchvision.transforms.v2.functional import pil_to_tensor
 from torchvision.utils import make_grid
 
 from lsr_torch.evaluation.datasets import Sample
-from lsr_torch.evaluation.names import printable
 from lsr_torch.evaluation.protocol import Score
 from lsr_torch.imaging.colour import LUMA_SPAN, WHITE, to_luma
 from lsr_torch.imaging.resize import enlarge, shrink
+from lsr_torch.plain_text import printable
 
 _PANEL_SIDE = 256  # A crop is magnified by a whole factor, to at least this.
 _MOST_COLUMNS = 6
@@ -26,7 +26,7 @@ _SEARCH_STEP = 8
 
 def _busiest_corner(sample: Sample, scale: int, size: tuple[int, int]) -> tuple[int, int]:
     """The (left, top) of the window in which interpolation loses the most."""
-    error = avg_pool2d((enlarge(sample.lr, scale) - sample.hr).square(), _SEARCH_STEP, ceil_mode=True)
+    error = avg_pool2d((enlarge(sample.lr, scale) - sample.hr).square().mean(1), _SEARCH_STEP, ceil_mode=True)
     windows = avg_pool2d(error, [max(side // _SEARCH_STEP, 1) for side in size], stride=1)
     row, column = divmod(int(windows.argmax()), windows.shape[-1])
     return column * _SEARCH_STEP, row * _SEARCH_STEP
@@ -62,8 +62,8 @@ def side_by_side(
 ) -> Tensor:
     """Return an RGB picture (3, H, W) of a square of `side` HR pixels, captioned with the whole image's scores.
 
-    `corner` is its (left, top), moved inside the image if need be. Every method gets the same interpolated chroma, so
-    that the panels differ only in what is scored.
+    `corner` is its (left, top), moved inside the image if need be. Where luma is scored, every method gets the same
+    interpolated chroma, so that the panels differ only in what is scored.
     """
     height, width = sample.hr.shape[-2:]
     scale = height // sample.lr.shape[-2]
@@ -73,7 +73,7 @@ def side_by_side(
     window = (..., slice(top, top + rows), slice(left, left + columns))
 
     lr_chroma = chroma = None
-    if sample.original.shape[1] == 3:
+    if sample.original.shape[1] > sample.hr.shape[1]:
         lr_chroma = shrink(sample.original - to_luma(sample.original) / LUMA_SPAN, scale)
         chroma = enlarge(lr_chroma, scale)[window]
     blocky = interpolate(_in_colour(sample.lr, lr_chroma), scale_factor=scale)

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -14,25 +13,37 @@ from torch import Tensor
 from lsr_torch.errors import MediaError, UsageError
 from lsr_torch.evaluation.names import distinct_names
 from lsr_torch.evaluation.protocol import Protocol, scored_luma
-from lsr_torch.imaging.colour import round_to_8_bits
+from lsr_torch.imaging.colour import LUMA_SPAN, round_to_8_bits, to_luma
 from lsr_torch.imaging.resize import crop_to_multiple, shrink
-from lsr_torch.media import find_images, read_image
-from lsr_torch.media.pairs import match_by_name, named_scale, read_counterpart
+from lsr_torch.media import read_image
+from lsr_torch.media.layouts import find_layout
+from lsr_torch.media.pairs import check_lr_size, match_by_name, read_counterpart
 
 log = logging.getLogger(__name__)
-
-_HR_ROLE = re.compile(r"(^|[-_. ])(hr|gt|gtmod\d+)$", re.IGNORECASE)
-_LR_ROLE = re.compile(r"(^|[-_. ])lr($|[-_. ]|bic|x\d)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """An original (1, 1 or 3, H, W) cropped to a multiple of the scale, its luma, and the luma that a method gets."""
+    """An original (1, 1 or 3, H, W) cropped to a multiple of the scale, its scored channels, and a method's input.
+
+    Where a colour image is scored on luma, `lr_colour` is the input of a network that takes only RGB.
+    """
 
     path: Path
     original: Tensor
     hr: Tensor
     lr: Tensor
+    lr_colour: Tensor | None = None
+
+
+def shrunk_sample(path: Path, original: Tensor, protocol: Protocol) -> Sample:
+    hr = protocol.scored(original)
+    lr, colour = protocol.make_lr(hr), None
+    if original.shape[1] > hr.shape[1]:
+        colour = round_to_8_bits(shrink(original, protocol.scale, protocol.kernel))
+        if protocol.jpeg_quality is not None:  # Only luma is compressed, so that every method meets the same damage.
+            colour = (colour + (lr - to_luma(colour)) / LUMA_SPAN).clamp(0, 1)
+    return Sample(path, original, hr, lr, colour)
 
 
 @dataclass(frozen=True)
@@ -54,60 +65,52 @@ class ImageSet:
             raise MediaError(
                 f"{path}: {_size(original)} is too small; scoring needs {protocol.least_side} pixels a side"
             )
-        original = crop_to_multiple(original, protocol.scale)
-        hr = scored_luma(original)
+        size, original = original.shape[-2:], crop_to_multiple(original, protocol.scale)
         if self.lr_files is None:
-            return Sample(path, original, hr, protocol.make_lr(hr))
+            return shrunk_sample(path, original, protocol)
         if path not in self.lr_files:
             raise MediaError(f"{path}: no LR image at x{protocol.scale} matches its name")
-        return Sample(path, original, hr, read_version(self.lr_files[path], path, shrink(original, protocol.scale)))
+        small = read_counterpart(self.lr_files[path], path)[None].to(device)
+        check_lr_size(self.lr_files[path], small.shape[-2:], size, protocol.scale)
+        hr = protocol.scored(original)
+        colour = round_to_8_bits(small) if original.shape[1] == small.shape[1] > hr.shape[1] else None
+        return Sample(path, original, hr, _scored_like(small, shrink(original, protocol.scale), protocol), colour)
 
 
 def _size(image: Tensor) -> str:
     return f"{image.shape[-1]}x{image.shape[-2]}"
 
 
-def read_version(path: Path, hr_path: Path, like: Tensor, scale: int = 1) -> Tensor:
-    """Read the luma of a version of `hr_path`. Cropped to a multiple of `scale`, it must have the size of `like`."""
-    image = read_counterpart(path, hr_path)[None].to(like.device)
-    cropped = crop_to_multiple(image, scale)
-    if cropped.shape[-2:] != like.shape[-2:]:
-        raise MediaError(f"{path}: it is {_size(image)}, where its HR image calls for {_size(like)}")
-    luma = scored_luma(cropped)
-    if like.shape[1] == 1 and cropped.shape[1] == 3:
+def _scored_like(version: Tensor, like: Tensor, protocol: Protocol) -> Tensor:
+    if like.shape[1] == 1 and version.shape[1] == 3:
         # A grey original is either the Y of a colour picture, or a grey picture that some tool has saved as RGB.
-        grey = round_to_8_bits(cropped.mean(1, keepdim=True))
-        return min(luma, grey, key=lambda reading: float((reading - like).square().mean()))
-    return luma
+        readings = scored_luma(version), round_to_8_bits(version.mean(1, keepdim=True))
+        version = min(readings, key=lambda reading: float((reading - like).square().mean()))
+    return protocol.scored(version)
 
 
-def _split_roles(folder: Path, files: list[Path], scale: int) -> tuple[list[Path], list[Path]]:
-    """Return the HR files and the LR files. Unless names show that there are both, every file is HR."""
-    names = {file: file.relative_to(folder).with_suffix("").parts for file in files}
-    lr = [file for file in files if any(map(_LR_ROLE.search, names[file]))]
-    hr = [
-        file for file in files if any(map(_HR_ROLE.search, names[file])) and not any(map(_LR_ROLE.search, names[file]))
-    ]
-    if not hr or not lr:
-        return files, []
-    if others := len(files) - len(hr) - len(lr):
-        log.warning("%s: passed over %d images that are named neither HR nor LR", folder, others)
-    # Some sets hold a copy of each HR image for each scale.
-    if not (hr := [file for file in hr if named_scale(*names[file]) in (None, scale)]):
-        raise MediaError(f"{folder}: all its HR images are named for other scales than x{scale}")
-    return hr, [file for file in lr if named_scale(*names[file]) in (None, scale)]
+def read_enlarged(path: Path, sample: Sample, protocol: Protocol) -> Tensor:
+    """Read the scored channels of another method's enlargement of a sample."""
+    image = read_counterpart(path, sample.path)[None].to(sample.hr.device)
+    cropped = crop_to_multiple(image, protocol.scale)
+    if cropped.shape[-2:] != sample.hr.shape[-2:]:
+        raise MediaError(f"{path}: it is {_size(image)}, where its HR image calls for {_size(sample.hr)}")
+    if cropped.shape[1] < sample.original.shape[1] and protocol.rgb:
+        raise MediaError(f"{path}: it is grey, and its HR image is scored in colour")
+    return _scored_like(cropped, sample.original, protocol)
 
 
 def _open_set(name: str, path: Path, lr_folder: Path | None, protocol: Protocol) -> ImageSet:
-    folder = path if path.is_dir() else path.parent
-    hr, lr = _split_roles(folder, find_images([path]), protocol.scale)
-    if lr_folder is not None:
-        lr = find_images([lr_folder])
-        hr = [file for file in hr if not file.resolve().is_relative_to(lr_folder.resolve())]
-        if not hr:
-            raise UsageError(f"{path} holds no images besides the LR ones in {lr_folder}")
-    lr_files = match_by_name(hr, lr, protocol.scale) if lr and protocol.takes_lr_files else None
-    return ImageSet(name, folder, hr, lr_files)
+    hr, lr = find_layout([path], [lr_folder] if lr_folder else [], protocol.scale)
+    if lr_folder is not None and lr is None:
+        raise UsageError(f"{path} holds no images besides the LR ones in {lr_folder}")
+    lr_files = None
+    if lr is not None and protocol.takes_lr_files:
+        if lr or lr_folder:
+            lr_files = match_by_name(hr, lr, protocol.scale)
+        else:
+            log.warning("%s: its LR images are for other scales than x%d, so new ones are made", path, protocol.scale)
+    return ImageSet(name, path if path.is_dir() else path.parent, hr, lr_files)
 
 
 def open_sets(paths: Sequence[Path], protocol: Protocol, lr_folders: Sequence[Path] = ()) -> list[ImageSet]:

@@ -7,9 +7,9 @@ from skimage.data import astronaut
 
 from lsr_torch.devices import resolve_device
 from lsr_torch.evaluation.crops import side_by_side
-from lsr_torch.evaluation.datasets import Sample
-from lsr_torch.evaluation.methods import open_methods, own_scale
-from lsr_torch.evaluation.protocol import Protocol, scored_luma
+from lsr_torch.evaluation.datasets import shrunk_sample
+from lsr_torch.evaluation.methods import load_enlargers, open_methods
+from lsr_torch.evaluation.protocol import Protocol
 from lsr_torch.evaluation.scoring import SetResult
 from lsr_torch.imaging.colour import WHITE
 from lsr_torch.imaging.resize import crop_to_multiple
@@ -25,12 +25,12 @@ _CROP_CORNER, _CROP_SIDE = (122, 340), 96  # The badge on the suit.
 def run_demo(out: Path, model: str | None, scale: int | None, device: str, backend: str) -> SetResult:
     """Shrink the photo, enlarge it by bicubic and by `model`, and write a part of each beside the original."""
     target, models = resolve_device(device), ["bicubic", model or DEFAULT_MODEL]
-    protocol = Protocol(scale or own_scale(models))
-    methods = open_methods(models, (), (), protocol.scale, target, backend)
+    enlargers, scale = load_enlargers(models, scale, target, backend)
+    protocol = Protocol(scale)
+    methods = open_methods(enlargers, (), (), protocol)
     photo = crop_to_multiple(torch.from_numpy(astronaut()).permute(2, 0, 1)[None].to(target) / WHITE, protocol.scale)
-    hr = scored_luma(photo)
-    sample = Sample(Path(_NAME), photo, hr, protocol.make_lr(hr))
+    sample = shrunk_sample(Path(_NAME), photo, protocol)
     enlarged = {name: method(sample) for name, method in methods.items()}
-    scores = {name: protocol.score(sr, hr) for name, sr in enlarged.items()}
+    scores = {name: protocol.score(sr, sample.hr) for name, sr in enlarged.items()}
     write_image(out, side_by_side(sample, enlarged, scores, _CROP_SIDE, _CROP_CORNER))
     return SetResult(_NAME, protocol.describe(), {_NAME: scores})

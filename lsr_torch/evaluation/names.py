@@ -1,8 +1,11 @@
 """What to call sets and methods in a report."""
 
 import os
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+
+_OTHER_NAMES = {"b100": "bsd100", "bsds100": "bsd100"}
 
 
 def distinct_names(paths: Sequence[Path]) -> list[str]:
@@ -18,6 +21,13 @@ def distinct_names(paths: Sequence[Path]) -> list[str]:
     return [name(parts) for parts in all_parts]
 
 
-def printable(name: str) -> str:
-    """Spell out line ends, terminal escapes and undecodable bytes, all of which a file name may hold."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
+def brief_names(brief: Mapping[str, str]) -> dict[str, str]:
+    """Map each method as it was given to its brief name, or to itself where two would share one."""
+    counts = Counter(brief.values())
+    return {given: name if counts[name] == 1 else given for given, name in brief.items()}
+
+
+def standard_name(set_name: str) -> str:
+    """The name under which published figures for a set are kept, such as "bsd100" for data/B100."""
+    name = set_name.rpartition("/")[2].lower()
+    return _OTHER_NAMES.get(name, name)

@@ -43,6 +43,7 @@ class Protocol:
     window: str = "gaussian"
     shrink: str | None = None
     jpeg_quality: int | None = None
+    rgb: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.scale, int) or self.scale < 2:
@@ -65,13 +66,18 @@ class Protocol:
         """The fewest pixels a side that leave a whole SSIM window, after the crop and the border."""
         return -(-SSIM(self.scale, window=self.window).least_side // self.scale) * self.scale
 
+    def scored(self, image: Tensor) -> Tensor:
+        """The 8-bit channels of (N, 1 or 3, H, W) that are scored. As RGB, grey is three equal channels."""
+        return round_to_8_bits(image).expand(-1, 3, -1, -1) if self.rgb else scored_luma(image)
+
     def make_lr(self, hr: Tensor) -> Tensor:
-        """Turn HR luma (N, 1, H, W) into the 8-bit input of a method."""
+        """Turn HR luma or RGB (N, 1 or 3, H, W) into the 8-bit input of a method."""
         lr = round_to_8_bits(shrink(hr, self.scale, self.kernel))
         return lr if self.jpeg_quality is None else jpeg_round_trip(lr, self.jpeg_quality)
 
     def score(self, sr: Tensor, hr: Tensor) -> Score:
-        return Score(float(PSNR(self.scale)(sr, hr)), float(SSIM(self.scale, window=self.window)(sr, hr)))
+        metrics = PSNR(self.scale, rgb=self.rgb), SSIM(self.scale, window=self.window, rgb=self.rgb)
+        return Score(*(float(metric(sr, hr)) for metric in metrics))
 
     def describe(self, lr_files: bool = False) -> str:
         """One line that says what a figure means. `lr_files` is whether the input was read rather than made."""
@@ -79,6 +85,6 @@ class Protocol:
         if self.jpeg_quality is not None:
             source += f", saved as JPEG at quality {self.jpeg_quality}"
         return (
-            f"x{self.scale}, LR {source}; 8-bit BT.601 Y, border {self.scale}, "
+            f"x{self.scale}, LR {source}; 8-bit {'RGB' if self.rgb else 'BT.601 Y'}, border {self.scale}, "
             f"{_WINDOWS[self.window]} SSIM window, mean over images"
         )

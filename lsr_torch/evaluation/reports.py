@@ -10,9 +10,9 @@ from pathlib import Path
 
 from lsr_torch.atomic import atomic_path
 from lsr_torch.errors import UsageError
-from lsr_torch.evaluation.names import printable
 from lsr_torch.evaluation.protocol import Score
 from lsr_torch.evaluation.scoring import SetResult
+from lsr_torch.plain_text import printable
 
 Results = Sequence[SetResult]
 

@@ -16,6 +16,7 @@ from lsr_torch.errors import MediaError
 from lsr_torch.evaluation.datasets import ImageSet, Sample, open_sets
 from lsr_torch.evaluation.methods import Enlarger, Method, as_method
 from lsr_torch.evaluation.protocol import DEFAULT_SCALE, Protocol, Score, mean_score
+from lsr_torch.media.lookalikes import look_of, warn_of_two_sizes
 from lsr_torch.progress import progress_bar
 
 log = logging.getLogger(__name__)
@@ -47,9 +48,11 @@ def score_set(
 ) -> SetResult:
     """Score each image. One that fails for any method is skipped for all, so that the means can be compared."""
     result = SetResult(images.name, protocol.describe(lr_files=images.lr_files is not None))
+    looks = {}
     for path in progress_bar(images.hr_files, desc=images.name, unit="image", leave=False, disable=None):
         try:
             sample = images.read(path, protocol, device)
+            looks[path] = look_of(sample.hr[0])
             enlarged = {name: method(sample) for name, method in methods.items()}
         except MediaError as error:
             _warn(f"Skipped {error}")
@@ -62,6 +65,7 @@ def score_set(
                 _warn(f"{path}: {name} has a PSNR of {score.psnr}, and so has its mean")
         if observer:
             observer(sample, enlarged, scores)
+    warn_of_two_sizes(looks)
     return result
 
 
@@ -78,15 +82,17 @@ def evaluate(
     window: str = "gaussian",
     shrink: str | None = None,
     jpeg_quality: int | None = None,
+    rgb: bool = False,
     device: str | torch.device | None = None,
 ) -> Score:
     """Return the mean (psnr, ssim) of `model` on a folder of images, as `lsr eval` does.
 
-    `model` is any callable from float luma (1, 1, H, W) in [0, 1] to (1, 1, sH, sW). `scale` and `device` default to
-    its attributes of those names, or else to 2 and the CPU. Images that cannot be scored are logged and skipped.
+    `model` is any callable from float luma (1, 1, H, W) in [0, 1] to (1, 1, sH, sW). With `rgb` it gets and gives
+    three channels, and all are scored. `scale` and `device` default to its attributes of those names, or else to 2 and
+    the CPU. Images that cannot be scored are logged and skipped.
     """
     protocol = Protocol(
-        getattr(model, "scale", DEFAULT_SCALE) if scale is None else scale, window, shrink, jpeg_quality
+        getattr(model, "scale", DEFAULT_SCALE) if scale is None else scale, window, shrink, jpeg_quality, rgb
     )
     target = resolve_device(getattr(model, "device", "cpu") if device is None else device)
     (images,) = open_sets([Path(folder)], protocol)

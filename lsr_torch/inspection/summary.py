@@ -9,17 +9,16 @@ from typing import Any, cast
 from ruamel.yaml import YAML
 from torch import Tensor
 
-from lsr_torch.evaluation.names import printable
-from lsr_torch.evaluation.plain_text import table
-from lsr_torch.evaluation.scene import SCENE_NAME, scene
 from lsr_torch.imaging.colour import to_luma
 from lsr_torch.inspection.appendix import Cost, appendix_costs
 from lsr_torch.inspection.kernel_counts import kernel_operations
+from lsr_torch.media.scene import SCENE_NAME, scene
 from lsr_torch.media.tensors import read_luma
 from lsr_torch.models.cascade import Cascade
 from lsr_torch.models.layer import LSR
 from lsr_torch.models.paper import PaperNetwork
 from lsr_torch.models.shipped import shipped_path, shipped_scales
+from lsr_torch.plain_text import printable, table
 
 log = logging.getLogger(__name__)
 

@@ -12,18 +12,18 @@ from lsr_torch.benchmark import parts, timing
 from lsr_torch.benchmark.arena import Arena, Job
 from lsr_torch.benchmark.memory import peak_bytes
 from lsr_torch.benchmark.onnx_runtime import peer_session
-from lsr_torch.benchmark.peers import SHAPES, peer_network
 from lsr_torch.benchmark.plot import quality_figure
+from lsr_torch.benchmark.published import peer_psnr
 from lsr_torch.benchmark.steps import growing_variants
 from lsr_torch.benchmark.text import report_text
 from lsr_torch.benchmark.xgboost_trees import Boosters, booster_from_forest, trees_alone, with_xgboost
 from lsr_torch.evaluation import evaluate
-from lsr_torch.evaluation.published import peer_psnr
-from lsr_torch.evaluation.scene import scene
 from lsr_torch.figures import save_figure
 from lsr_torch.imaging.colour import to_luma
 from lsr_torch.imaging.resize import enlarge
 from lsr_torch.media import write_image
+from lsr_torch.media.scene import scene
+from lsr_torch.peers.shapes import SHAPES, peer_network
 from lsr_torch.trees import forest_from_xgboost
 
 CPU = torch.device("cpu")
@@ -112,7 +112,17 @@ def test_peak_memory_counts_what_a_call_touches():
     assert peak_bytes(fill, CPU) / 2**20 == pytest.approx(40, abs=4)
 
 
-@pytest.mark.parametrize(("name", "weights"), [("SRCNN", 57_184), ("FSRCNN", 13_528), ("SESR-M5", 13_520)])
+@pytest.mark.parametrize(
+    ("name", "weights"),
+    [
+        ("SRCNN", 57_184),
+        ("FSRCNN", 13_528),
+        ("SESR-M3", 8_912),
+        ("SESR-M5", 13_520),
+        ("SESR-M11", 27_344),
+        ("VDSR", 664_704),
+    ],
+)
 def test_peers_have_their_shapes(name, weights):
     state = torch.get_rng_state()
     assert sum(p.numel() for p in peer_network(name, 2).parameters() if p.ndim == 4) == weights
@@ -168,7 +178,7 @@ def test_the_variant_with_no_pixels_only_interpolates(luma):
 
 
 def test_published_figures_go_by_the_sets_name():
-    assert peer_psnr("data/B100", 2) == {"SRCNN": 31.36, "FSRCNN": 31.53}
+    assert peer_psnr("data/B100", 2) == {"SRCNN": 31.36, "FSRCNN": 31.53, "VDSR": 31.90}
     assert peer_psnr("mine", 2) == peer_psnr("Set5", 8) == {}
 
 
@@ -190,7 +200,8 @@ def test_a_whole_run(lsr, tmp_path, photo):
         (PAPER.stem, "numba", 64),
         *((PAPER.stem, backend, 24) for backend in ("torch", "xgboost", "xgboost")),
         *[(odd.stem, "numba", 64), (odd.stem, "torch", 24), ("Lanczos", "torch", 64)],
-        *[("SRCNN", "torch", 24), ("FSRCNN", "torch", 64), ("SESR-M5", "torch", 64)],
+        *[("SRCNN", "torch", 24), ("FSRCNN", "torch", 64)],
+        *[*((f"SESR-M{blocks}", "torch", 64) for blocks in (3, 5, 11)), ("VDSR", "torch", 24)],
     ]
     first, srcnn = report["compare"][0], report["compare"][7]
     assert first["speed_over"]["SRCNN"] == pytest.approx(srcnn["ns_per_pixel"] / first["ns_per_pixel"])
@@ -203,12 +214,42 @@ def test_a_whole_run(lsr, tmp_path, photo):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
     (axes,) = quality_figure(report).axes
     series = {line.get_label(): line.get_xydata().tolist() for line in axes.lines}
-    assert series["lsr-torch, measured PSNR"][0] == [first["ns_per_pixel"], scores[PAPER.stem][0]]
-    assert [psnr for _, psnr in series["Network under PyTorch, published PSNR"]] == [36.66, 37.00, 37.39]
+    assert series["Model file, measured PSNR"][0] == [first["ns_per_pixel"], scores[PAPER.stem][0]]
+    published = [psnr for _, psnr in series["Network under PyTorch, published PSNR"]]
+    assert published == [36.66, 37.00, 37.21, 37.39, 37.58, 37.53]
 
     report["quality"] |= {"set": "$\\frac$", "scores": report["quality"]["scores"][:3]}
     save_figure(figure := quality_figure(report), tmp_path / "plot.svg")
     assert {f"{name} (no published PSNR)" for name in SHAPES} < {text.get_text() for text in figure.axes[0].texts}
+
+
+def test_each_curve_joins_what_nothing_faster_beats():
+    ours = {"best": (90, 37.5), "fast": (20, 37.1), "balanced": (45, 37.3), "photo": (80, 36.0), "v2": (300, 36.5)}
+    theirs = {"SRCNN": (800, 36.66), "SESR-M5": (56, 37.39), "SESR-M3": (40, 37.21), "VDSR": (9000, 37.53)}
+    groups = [("model", "measured", ours), ("peer", "published", theirs)]
+    rows = [
+        {"name": name, "kind": kind, "source": source, "backend": "torch", "ns_per_pixel": time, "psnr": psnr}
+        for kind, source, members in groups
+        for name, (time, psnr) in members.items()
+    ]
+    setting = {"machine": {"gpu": "a GPU"}, "image": {"width": 2, "height": 2}, "scale": 2}
+    (axes,) = quality_figure(setting | {"compare": rows, "quality": {"set": "Set5", "scores": rows}}).axes
+    assert [list(line.get_xdata()) for line in axes.lines if line.get_gid()] == [[20, 45, 90], [40, 56, 9000]]
+    assert {text.get_text() for text in axes.texts} == {*ours, *theirs} - {"photo"}
+
+
+def test_the_models_are_timed_on_a_users_pictures(lsr, tmp_path, monkeypatch):
+    monkeypatch.setattr("lsr_torch.benchmark.contenders.SHAPES", {"SESR-M3": SHAPES["SESR-M3"]})
+    write_image(tmp_path / "flat.png", torch.zeros(3, 9, 7))
+    busy = torch.zeros(1, 200, 200)
+    busy[:, 70:130, 60:140] = (torch.arange(80) // 4 % 2).float()  # Only the middle is used.
+    write_image(tmp_path / "busy.png", busy)
+    pictures = ("--image", tmp_path / "flat.png", "--image", tmp_path / "busy.png")
+    report = json.loads(lsr("bench", "--model", CASCADE, *TINY, "--part", "compare", *pictures, "--json")[1])
+    assert [(each["name"], each["hard_share"]) for each in report["pictures"]] == [("flat.png", 0), ("busy.png", 1)]
+    rows = [(row["image"], row["width"], list(row["speed_over"])) for row in report["compare"][:3]]
+    assert rows == [(image, 64, ["SESR-M3"]) for image in (None, "flat.png", "busy.png")]
+    assert report_text(report).count(f"{CASCADE.stem}  busy.png") == 2
 
 
 def test_the_video_part(lsr):
@@ -243,6 +284,8 @@ def test_a_part_that_cannot_run_says_why(lsr, monkeypatch):
         (["--plot", "a.png"], 2, "--quality"),
         (["--plot", "a.doc", "--quality", "."], 2, "png, svg, pdf"),
         (["--quality", "nowhere", "--model", CASCADE, *TINY], 1, "no such file"),
+        (["--image", "a.png", "--part", "steps"], 2, "needs the compare part"),
+        (["--image", "a.png", "--model", CASCADE], 1, "a.png"),
         (["--model", "nothing"], 1, "no such file"),
         (["--model", CASCADE, "--scale", 3], 2, "has scale 2"),
         (["--scale", 7], 2, "no shipped model"),

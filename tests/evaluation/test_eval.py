@@ -5,15 +5,13 @@ import sys
 from functools import partial
 
 import pytest
-import safetensors.torch
 import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from torch.nn.functional import avg_pool2d
 
 import lsr_torch
 from lsr_torch.errors import MediaError, UsageError
-from lsr_torch.evaluation import evaluate, methods
-from lsr_torch.evaluation.networks import SRCNN
+from lsr_torch.evaluation import evaluate
 from lsr_torch.imaging.colour import round_to_8_bits, to_luma
 from lsr_torch.imaging.resize import crop_to_multiple, enlarge, shrink
 from lsr_torch.media import read_image, read_luma, write_image
@@ -107,25 +105,6 @@ def test_evaluate_takes_any_callable(images):
         evaluate(partial(enlarge, scale=20), images, 20)
 
 
-def test_srcnn_is_told_by_content_and_scaled_by_name(lsr, scores, images, tmp_path):
-    identity = {name: torch.zeros_like(tensor) for name, tensor in SRCNN(3).state_dict().items()}
-    for layer, middle in ((1, 4), (2, 2), (3, 2)):
-        identity[f"conv{layer}.weight"][0, 0, middle, middle] = 1
-    safetensors.torch.save_file(identity, file := tmp_path / "net_x3.bin")
-    assert scores(images, "--model", file, *BICUBIC)["SRCNN"] == {"Two": by_scikit_image(images, 3)}
-    assert "named for scale 3, not 2" in lsr("eval", images, "--model", file, "--scale", 2)[2]
-    safetensors.torch.save_file(identity | {"conv1.bias": torch.zeros(3)}, file)
-    assert "net_x3.bin is not a 9-5-5 SRCNN" in lsr("eval", images, "--model", file)[2]
-
-
-@torch.no_grad()
-def test_srcnn_has_no_tile_seams(tmp_path, monkeypatch):
-    network, lr = SRCNN(2), torch.rand(1, 1, 6, 30)
-    safetensors.torch.save_file(network.state_dict(), file := tmp_path / "net")
-    monkeypatch.setattr(methods, "_SRCNN_TILE", 20)
-    torch.testing.assert_close(methods.load_enlarger(str(file), 2, lr.device)(lr), network(lr), atol=1e-6, rtol=0)
-
-
 @pytest.mark.parametrize(
     ("hr_name", "lr_name"),
     [
@@ -133,6 +112,8 @@ def test_srcnn_has_no_tile_seams(tmp_path, monkeypatch):
         ("GTmod12/{}.png", "LRbicx{1}/{0}.png"),
         ("DIV2K_valid_HR/{}.png", "DIV2K_valid_LR_bicubic/X{1}/{0}x{1}.png"),
         ("image_SRF_{1}/{0}_SRF_{1}_HR.png", "image_SRF_{1}/{0}_SRF_{1}_LR.png"),
+        ("{1}/{0}_HR.png", "{1}/{0}_LR{1}.png"),
+        ("Test_x{1}/test_HR/{0}_x{1}.png", "Test_x{1}/test_LR/{0}_x1.png"),
     ],
 )
 def test_usual_layouts_use_their_own_lr_files(lsr, scores, images, tmp_path, hr_name, lr_name):
@@ -154,6 +135,44 @@ def test_an_lr_folder_with_a_missing_or_wrong_file(lsr, images, tmp_path):
     assert status == 1 and "face.png: no LR image" in stderr and "Skipped 1 of the 2 images in Two" in stdout
     write_image(tmp_path / "small/face.png", torch.zeros(1, 18, 31))
     assert "face.png: it is 31x18, where its HR image calls for 30x18" in lsr(*arguments)[2]
+
+
+def test_lr_images_of_the_wrong_scale_are_explained(lsr, images, tmp_path):
+    for factor, path in zip((1, 4), sorted(images.iterdir()), strict=True):
+        write_image(tmp_path / "Set/high_res" / path.name, read_image(path))
+        write_image(tmp_path / "Set/low_res" / path.name, shrink(read_image(path), factor))
+    status, stdout, stderr = lsr("eval", tmp_path / "Set", *BICUBIC)
+    assert (status, stdout) == (1, "")
+    assert "badge.png: it is as large as its HR image" in stderr and "30x18, so it is for scale 4" in stderr
+
+
+def test_a_picture_at_two_sizes_is_warned_of(lsr, images):
+    assert "two sizes" not in lsr("eval", images, *BICUBIC)[2]
+    write_image(images / "unrelated name.png", shrink(read_image(images / "face.png"), 2))
+    status, _, stderr = lsr("eval", images, *BICUBIC)
+    assert status == 0 and "name.png (30x18) seem to be one picture at two sizes" in stderr
+
+
+@pytest.mark.parametrize("quality", [None, 60])
+def test_rgb_is_scored_as_scikit_image_does(lsr, images, tmp_path, quality):
+    hr = crop_to_multiple(read_image(images / "badge.png"), 2)
+    lr = round_to_8_bits(shrink(hr, 2))
+    sr = round_to_8_bits(enlarge(jpeg_round_trip(lr, quality) if quality else lr, 2))
+    pair = [image[:, 2:-2, 2:-2].double().numpy() for image in (hr, sr)]
+    window = {"gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False, "channel_axis": 0}
+    psnr, ssim = peak_signal_noise_ratio(*pair, data_range=1), structural_similarity(*pair, data_range=1, **window)
+    found = evaluate(partial(enlarge, scale=2), images / "badge.png", rgb=True, jpeg_quality=quality)
+    assert found == pytest.approx((psnr, ssim), abs=2e-5)
+
+    write_image(tmp_path / "theirs/badge.png", sr)
+    options = ("--outputs", tmp_path / "theirs", "--rgb", "--crops", tmp_path / "crops")
+    status, stdout, _ = lsr("eval", images / "badge.png", *options)
+    assert status == 0 and f"{psnr:.2f} / {ssim:.4f}" in stdout and "8-bit RGB" in stdout
+
+
+def test_grey_scores_the_same_as_rgb(scores, images):
+    face = (images / "face.png", *BICUBIC)
+    assert scores(*face, "--rgb")["face.png"] == pytest.approx(scores(*face)["face.png"], abs=1e-5)
 
 
 def test_outputs_score_as_the_method_that_made_them(scores, images, tmp_path):

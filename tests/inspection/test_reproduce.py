@@ -5,9 +5,9 @@ import pytest
 
 import lsr_torch
 from lsr_torch.evaluation import evaluate
-from lsr_torch.evaluation.plain_text import json_text
 from lsr_torch.inspection import paper_tables
 from lsr_torch.media import write_image
+from lsr_torch.plain_text import json_text
 
 TINY = ("pilot_samples=1500", "easy.samples=1500", "easy.features=8", "easy.trees=2", "easy.depth=3")
 TINY += ("hard.samples=3000", "hard.features=8", "hard.trees=2", "hard.depth=3")

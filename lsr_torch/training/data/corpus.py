@@ -11,8 +11,10 @@ from torch import Tensor
 
 from lsr_torch.errors import MediaError, TrainingError
 from lsr_torch.imaging.colour import to_luma
-from lsr_torch.media import find_images, read_luma
-from lsr_torch.media.pairs import match_by_name, read_counterpart
+from lsr_torch.media import read_luma
+from lsr_torch.media.layouts import find_layout
+from lsr_torch.media.lookalikes import Look, look_of, warn_of_two_sizes
+from lsr_torch.media.pairs import check_lr_size, match_by_name, read_counterpart
 from lsr_torch.training.runs.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -38,30 +40,37 @@ def read_own_lr(lr: Path, hr: Path) -> Tensor:
     return to_luma(read_counterpart(lr, hr))
 
 
-def _inspect(files: tuple[Path, Path | None], scale: int) -> Source | str:
+def _inspect(files: tuple[Path, Path | None], scale: int) -> tuple[Source, Look] | str:
     """Read an image or a pair. Return why it cannot be used, if it cannot."""
     hr, lr = files
     try:
         images = [read_luma(hr), read_own_lr(lr, hr)] if lr else [read_luma(hr)]
+        if lr:
+            check_lr_size(lr, images[1].shape[-2:], images[0].shape[-2:], scale)
     except MediaError as error:
         return str(error)
     height, width = images[0].shape[-2:]
     if min(height, width) < MIN_SIDE * scale:
         return f"{hr}: {width}x{height} is too small; scale {scale} needs {MIN_SIDE * scale} pixels a side"
-    if lr and images[1].shape[-2:] != (height // scale, width // scale):
-        return f"{lr}: {images[1].shape[-1]}x{images[1].shape[-2]} is not 1/{scale} of {hr}, which is {width}x{height}"
     digest = hashlib.sha256()
     for image in images:
         digest.update(image.contiguous().numpy().data)
-    return Source(hr, lr, height, width, digest.hexdigest())
+    return Source(hr, lr, height, width, digest.hexdigest()), look_of(images[0])
 
 
 def training_files(data: Paths, lr_data: Paths, scale: int) -> list[tuple[Path, Path | None]]:
     """List each HR image, with its LR image if the user has their own."""
+    hr_files, lr_files = find_layout(data, lr_data, scale)
     if not lr_data:
-        return [(path, None) for path in find_images(data)]
-    hr_files = find_images(data)
-    pairs = match_by_name(hr_files, find_images(lr_data), scale)
+        if lr_files is not None:
+            log.warning("Left out the LR images among the data. To train on the pairs, give it as --lr-data too.")
+        return [(path, None) for path in hr_files]
+    if lr_files is None:
+        raise TrainingError(
+            f"no usable training image: all {len(hr_files)} were skipped, since they are given as both HR and LR "
+            "and no name tells which is which, as a_HR.png beside a_LR.png would"
+        )
+    pairs = match_by_name(hr_files, lr_files, scale)
     if not pairs:
         raise TrainingError(f"no image in {', '.join(map(str, lr_data))} is named after an HR image, for scale {scale}")
     for path in hr_files:
@@ -74,12 +83,15 @@ def survey(files: Sequence[tuple[Path, Path | None]], scale: int, workers: Worke
     """Return the usable images, and log each one that is skipped."""
     # Other machines' workers have other working folders.
     files = [(hr.absolute(), lr.absolute() if lr else None) for hr, lr in files]
-    sources = []
+    sources, looks = [], {}
     for result in workers.collect(_inspect, files, scale=scale):
-        if isinstance(result, Source):
-            sources.append(result)
-        else:
+        if isinstance(result, str):
             log.warning("Skipped %s", result)
+        else:
+            source, look = result
+            sources.append(source)
+            looks[source.hr] = look
+    warn_of_two_sizes(looks)
     if not sources:
         raise TrainingError(f"no usable training image: all {len(files)} were skipped, starting with {files[0][0]}")
     return sources

@@ -3,7 +3,10 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 
-from lsr_torch.evaluation.names import printable
+
+def printable(name: str) -> str:
+    """Spell out line ends, terminal escapes and undecodable bytes, all of which a file name may hold."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
 
 
 def table(columns: Mapping[str, str], rows: Iterable[Sequence[object]]) -> str:

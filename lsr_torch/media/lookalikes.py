@@ -1,0 +1,51 @@
+"""Noticing that a set holds one picture at two sizes, which mostly means that its LR images were taken for HR ones."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+from torch.nn.functional import interpolate, normalize
+
+log = logging.getLogger(__name__)
+
+_SIDE = 16
+_LEAST_LIKENESS = 0.97
+_LEAST_FACTOR = 1.2  # Nearer sizes are crops or frames of one scene.
+_ASPECT_TOLERANCE = 0.1
+_MOST_SEARCHED = 500  # A larger set has this many of its images compared with all, so that time stays linear.
+
+
+class Look(NamedTuple):
+    """`edges` is a thumbnail's fine detail, as a vector of length 1, or less if it has next to none."""
+
+    size: tuple[int, int]
+    edges: np.ndarray
+
+
+def look_of(image: Tensor) -> Look:
+    """Summarise float (C, H, W). Only detail is compared, since any two skies or vignettes have like thumbnails."""
+    small = interpolate(image.mean(0)[None, None].cpu(), (_SIDE, _SIDE), mode="bilinear", antialias=True)[0, 0]
+    steps = small.diff(dim=0).diff(dim=1).flatten()
+    return Look((image.shape[-2], image.shape[-1]), normalize(steps, dim=0, eps=0.01).numpy())
+
+
+def warn_of_two_sizes(looks: Mapping[Path, Look]) -> None:
+    if len({look.size for look in looks.values()}) < 2:
+        return
+    paths, edges = list(looks), np.stack([look.edges for look in looks.values()])
+    sizes = np.array([look.size for look in looks.values()])
+    for index in np.random.default_rng(0).permutation(len(paths))[:_MOST_SEARCHED]:
+        alike = np.flatnonzero(edges @ edges[index] > _LEAST_LIKENESS)
+        down, across = np.log(sizes[alike] / sizes[index]).T
+        resized = alike[(abs(down) > np.log(_LEAST_FACTOR)) & (abs(down - across) < _ASPECT_TOLERANCE)]
+        if len(resized):
+            pair = sorted((index, resized[0]), key=lambda at: -sizes[at, 0])
+            log.warning(
+                "Warning: %s and %s seem to be one picture at two sizes, and both are taken as HR images. "
+                "If the set holds LR images, give its HR and LR folders separately.",
+                *(f"{paths[at]} ({sizes[at, 1]}x{sizes[at, 0]})" for at in pair),
+            )
+            return
