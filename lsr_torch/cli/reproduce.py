@@ -1,9 +1,12 @@
 """`lsr reproduce`: experiments whose figures the docs quote."""
 
+import contextlib
+import io
 from pathlib import Path
 
 import click
 
+from lsr_torch.cli import upscale
 from lsr_torch.cli.options import ListOptions, compute_options
 from lsr_torch.models.shipped import VIDEO_MODEL
 
@@ -13,7 +16,7 @@ _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.
 
 @click.group("reproduce")
 def command() -> None:
-    """Repeat the paper's tables, or the video scores."""
+    """Repeat the paper's tables, the gains on real files, or the video scores."""
 
 
 def _add_table(name: str, subject: str) -> None:
@@ -43,6 +46,40 @@ def _add_table(name: str, subject: str) -> None:
 
 _add_table("types", "representation types")
 _add_table("fusion", "clustering and fusion schemes")
+
+
+@command.command("real", cls=ListOptions)
+@click.option("--photos", multiple=True, metavar="DIR...", type=_FOLDER, help="Sets of clean photos.")
+@click.option("--screens", multiple=True, metavar="DIR...", type=_FOLDER, help="Sets of screenshots.")
+@click.option("--clips", multiple=True, metavar="DIR...", type=_FOLDER, help="Folders that each hold a clip's frames.")
+@click.option("--model", metavar="M", help="As for lsr upscale.  [default: that command's]")
+@_json_option
+@compute_options
+def real(
+    photos: tuple[Path, ...],
+    screens: tuple[Path, ...],
+    clips: tuple[Path, ...],
+    model: str | None,
+    as_json: bool,
+    device: str,
+) -> None:
+    """Score lsr upscale against Lanczos on PNG, JPEG and H.264 files.
+
+    The originals are shrunk and saved as such files, which lsr upscale then enlarges.
+    """
+    if not (photos or screens or clips):
+        raise click.UsageError("give at least one of --photos, --screens and --clips")
+    from lsr_torch.evaluation.real_files import real_files_text, score_real_files
+    from lsr_torch.plain_text import json_text
+
+    def run_upscale(arguments: list[str]) -> None:
+        # The command itself, so that its defaults are what is measured. It prints only the names of scratch files.
+        options = ["--device", device, *(["--model", model] if model else [])]
+        with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO())):
+            upscale.command.main([*arguments, *options], "lsr upscale", standalone_mode=False)
+
+    rows = score_real_files(photos, screens, clips, run_upscale)
+    click.echo(json_text(rows) if as_json else real_files_text(rows))
 
 
 @command.command("video")
