@@ -6,6 +6,9 @@ from lsr_torch.errors import MissingExtraError
 
 _MODULES = {
     "video": ("av",),
+    "heic": ("pillow_heif",),
+    "jxl": ("pyjpegxl",),
+    "exr": ("OpenEXR",),
     "onnx": ("onnx", "onnxscript"),
     "dask": ("dask", "distributed"),
     "spandrel": ("spandrel",),

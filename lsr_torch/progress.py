@@ -1,5 +1,6 @@
 """Progress on standard error: a bar on a terminal, and a plain line now and then in a log."""
 
+import math
 import sys
 from typing import Any
 
@@ -9,6 +10,8 @@ SECONDS_BETWEEN_LINES = 15
 
 
 class _Lines(tqdm):
+    _last_line = -math.inf
+
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
         if msg != "":  # That would only clear the bar.
             print(" ".join(str(self).split()), file=sys.stderr, flush=True)
@@ -18,8 +21,9 @@ class _Lines(tqdm):
         """A line stays where it is."""
 
     def refresh(self, nolock: bool = False, lock_args: Any = None) -> None:
-        """Write a line if one is due. tqdm also asks for one after every message."""
-        if not self.disable and self._time() >= self.last_print_t + self.mininterval:
+        """Write a line if one is due. tqdm also asks after every message, with `nolock`, when its count is stale."""
+        if not (self.disable or nolock) and self._time() >= max(self.start_t, self._last_line) + self.mininterval:
+            self._last_line = self._time()
             self.display()
 
     def close(self) -> None:

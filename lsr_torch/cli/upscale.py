@@ -22,9 +22,13 @@ _PIXELS = click.IntRange(min=1)
 @click.option("--width", type=_PIXELS, help="The output's width in pixels, in place of a scale.")
 @click.option("--height", type=_PIXELS, help="The output's height in pixels, in place of a scale.")
 @click.option(
-    "--format", metavar="NAME", help="png, jpeg, tiff, webp, avif, gif, bmp, pnm or pfm.  [default: the input's]"
+    "--format",
+    metavar="NAME",
+    help="png, jpeg, tiff, webp, avif, heic, jxl, jp2, j2k, exr, hdr, gif, bmp, tga, dds, ico, pnm or pfm.  "
+    "[default: the input's]",
 )
-@click.option("--quality", type=click.IntRange(1, 100), help="For JPEG, WebP and AVIF.")
+@click.option("--quality", type=click.IntRange(1, 100), help="For JPEG, WebP, AVIF, HEIC, JPEG XL and JPEG 2000.")
+@click.option("--wrap", is_flag=True, help="Keep a texture that tiles seamless.")
 @click.option("--overwrite", is_flag=True, help="Replace outputs that exist, instead of skipping them.")
 @click.option(
     "--max-pixels",

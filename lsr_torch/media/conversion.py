@@ -2,18 +2,20 @@
 
 import io
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 from PIL import Image
 
-from lsr_torch.media import exif
-from lsr_torch.media.formats import AVIF, GIF, JPEG, PNM, Format
+from lsr_torch.media import exif, light
+from lsr_torch.media.alpha import straighten
+from lsr_torch.media.formats import AVIF, DDS, EXR, GIF, HEIC, JPEG, PNM, Format
 from lsr_torch.media.levels import Levels, display_levels, full_scale
 from lsr_torch.media.metadata import Metadata
 from lsr_torch.media.picture import Frame, Picture, Space
 
 _SRGB_GAMMA = 45_455  # in a PNG's units
-_AVIF_WHITES = (2**10 - 1, 2**12 - 1)
+_HEIC_WHITE = 2**10 - 1  # Few decoders take 12 bits.
 
 
 def cmyk_to_rgb(frame: Frame) -> Frame:
@@ -31,14 +33,15 @@ def cmyk_to_rgb(frame: Frame) -> Frame:
     return _with_colour(frame, np.asarray(converted))
 
 
-def _change_type(frame: Frame, dtype: np.dtype, levels: Levels) -> Frame:
-    """Spread `levels` over the whole of another type. The frame loses its further bands."""
+def _change_type(frame: Frame, dtype: np.dtype, levels: Levels, white: int | None = None) -> Frame:
+    """Spread `levels` over the whole of another type, or up to `white`."""
     parts = [levels.normalise(frame.colour)]
     if frame.alpha is not None:
         parts.append(full_scale(frame.alpha.dtype, frame.white).normalise(frame.alpha))
+    parts.append(levels.normalise(frame.pixels[..., frame.first_band :]))
     values = np.nan_to_num(np.dstack(parts), copy=False).clip(0, 1)
-    pixels = full_scale(dtype).restore(values, dtype)
-    return replace(frame, pixels=pixels, white=None, metadata=replace(frame.metadata, no_data=None))
+    pixels = full_scale(dtype, white).restore(values, dtype)
+    return replace(frame, pixels=pixels, white=white, metadata=replace(frame.metadata, no_data=None))
 
 
 def _with_colour(frame: Frame, colour: np.ndarray) -> Frame:
@@ -51,8 +54,20 @@ def _over_white(frame: Frame, alpha: np.ndarray) -> Frame:
     scale = full_scale(alpha.dtype, frame.white)
     opacity = scale.normalise(alpha)
     paper = 0 if frame.space is Space.CMYK else 1
-    flat = scale.normalise(frame.colour) * opacity + paper * (1 - opacity)
+    flat = scale.normalise(frame.colour) * (1 if frame.premultiplied else opacity) + paper * (1 - opacity)
     return replace(frame, pixels=scale.restore(flat, alpha.dtype), has_alpha=False)
+
+
+def _type_of(frame: Frame) -> np.dtype:
+    return frame.pixels.dtype
+
+
+def _nearest_type(frame: Frame, types: tuple[str, ...]) -> np.dtype:
+    dtype = frame.pixels.dtype
+    if dtype.kind == "b" and "uint8" in types and (frame.first_band > 1 or "bool" not in types):
+        return np.dtype(np.uint8)
+    floats = [name for name in types if name.startswith("float") and dtype.kind == "f"]
+    return dtype if dtype.name in types else np.dtype((floats or types)[-1])
 
 
 class _Fitting:
@@ -67,7 +82,7 @@ class _Fitting:
 
     def fit_sequence(self, picture: Picture) -> Picture:
         count, animated = len(picture.frames), picture.plays is not None
-        holds_pages = self.kind.can_hold("pages") or self.kind is self.source is JPEG
+        holds_pages = self.kind.can_hold("pages") or (self.kind is self.source and self.kind in (JPEG, DDS))
         if animated and self.kind.can_hold("animation"):
             return picture
         if count > 1 and not holds_pages:
@@ -77,32 +92,53 @@ class _Fitting:
             self.lose("timing", "the frames become pages")
         return Picture(picture.frames)
 
+    def fit_light(self, frame: Frame) -> Frame:
+        """Go between linear light and display values. Floats that do not say which they are stay as they are."""
+        if frame.premultiplied and self.kind is not EXR and self.kind.can_hold("alpha"):
+            frame = straighten(frame)
+        if frame.metadata.linear and not self.kind.can_hold("light"):
+            if (frame.colour > 1).any():
+                self.lose("light above 1", "it becomes white")
+            if frame.metadata.icc:
+                self.lose("a profile for linear light")
+            return light.for_display(replace(frame, metadata=replace(frame.metadata, icc=b"")))
+        if self.kind.can_hold("only-light") and frame.pixels.dtype.kind != "f":
+            return light.as_light(_change_type(frame, np.dtype(np.float32), display_levels([frame])))
+        return frame
+
     def fit_type(self, frames: list[Frame]) -> list[Frame]:
         first = frames[0]
         dtype, white = first.pixels.dtype, first.white
         if self.kind.types is None:
             # A reader of the new file could not know the white that the old one stated.
             return [_change_type(frame, dtype, Levels(0, white)) for frame in frames] if white else frames
-        if self._is_deep_avif(frames):
+        if self.kind is self.source is EXR or self._holds_depth(frames):
             return frames
-        if dtype.kind == "b" and (first.first_band > 1 or self.kind.types == ("uint8",)):
-            new = np.dtype(np.uint8)
-        elif dtype.name not in self.kind.types:
-            new = np.dtype(self.kind.types[-1])
-        else:
-            new = dtype
-        if new == dtype and (white is None or self.kind is PNM):
+        new, new_white = _nearest_type(first, self.kind.types), None
+        if self.kind is HEIC and dtype.itemsize > 1:
+            new, new_white = np.dtype(np.uint16), _HEIC_WHITE
+        elif white is None and all(frame.pixels.dtype == new for frame in frames):
             return frames
         if new.kind == dtype.kind == "f":
-            self.lose(f"{dtype} samples", f"they become {new}")
+            if new.itemsize < dtype.itemsize:
+                self.lose(f"{dtype} samples", f"they become {new}")
             return [replace(frame, pixels=frame.pixels.astype(new)) for frame in frames]
-        levels = display_levels(frames)
-        if new != dtype and dtype not in (np.bool_, np.uint8):
-            self.lose(f"{dtype} samples", f"{levels.low:g} to {levels.high:g} becomes the whole range of {new}")
-        return [_change_type(frame, new, levels) for frame in frames]
+        return [
+            fitted for _, alike in groupby(frames, _type_of) for fitted in self._spread(list(alike), new, new_white)
+        ]
 
-    def _is_deep_avif(self, frames: list[Frame]) -> bool:
-        return self.kind is AVIF and len(frames) == 1 and frames[0].white in _AVIF_WHITES
+    def _spread(self, frames: list[Frame], new: np.dtype, white: int | None) -> list[Frame]:
+        dtype, levels = frames[0].pixels.dtype, display_levels(frames)
+        if (new != dtype or white) and dtype not in (np.bool_, np.uint8):
+            target = f"{white.bit_length()} bits" if white else new
+            self.lose(f"{dtype} samples", f"{levels.low:g} to {levels.high:g} becomes the whole range of {target}")
+        return [_change_type(frame, new, levels, white) for frame in frames]
+
+    def _holds_depth(self, frames: list[Frame]) -> bool:
+        """Whether the format can state the frames' white, as it can for 10 bits in 16."""
+        is_still = len(frames) == 1 or self.kind.can_hold("pages")
+        whites = [2**bits - 1 for bits in self.kind.depths]
+        return is_still and all(frame.white in whites or (frame.white and self.kind is PNM) for frame in frames)
 
     def fit_bands(self, frame: Frame) -> Frame:
         if frame.pixels.shape[2] == frame.first_band or self.kind.can_hold("bands"):
@@ -138,7 +174,7 @@ class _Fitting:
         metadata = frame.metadata
         self.losses += [f"{what} is left out" for what in metadata.unread]
         # The AVIF encoder for more than 8 bits takes a colour tag and nothing else.
-        kind = replace(self.kind, holds="cicp") if self._is_deep_avif([frame]) else self.kind
+        kind = replace(self.kind, holds="cicp") if self.kind is AVIF and frame.white else self.kind
         for feature, what, present in (
             ("icc", "the ICC profile", metadata.icc),
             ("exif", "EXIF", metadata.exif),
@@ -150,6 +186,9 @@ class _Fitting:
         ):
             if present and not kind.can_hold(feature):
                 self.losses.append(f"{what} is left out of this {self.kind.name} file, which has no place for it")
+        for annotation in metadata.annotations:
+            if annotation.description and not kind.can_hold(annotation.feature):
+                self.lose(annotation.description)
         limit = self.kind.max_metadata_bytes
         if len(exif.serialise(metadata.exif)) > limit:
             self.lose("so much EXIF")
@@ -170,6 +209,7 @@ def fit_to_format(picture: Picture, kind: Format, source: Format) -> tuple[Pictu
     """Return what `kind` can hold of a picture read from `source`, and a sentence on each thing that it cannot."""
     fitting = _Fitting(kind, source)
     picture = fitting.fit_sequence(picture)
-    frames = fitting.fit_type([fitting.fit_inks(fitting.fit_bands(frame)) for frame in picture.frames])
+    frames = [fitting.fit_light(fitting.fit_inks(fitting.fit_bands(frame))) for frame in picture.frames]
+    frames = fitting.fit_type(frames)
     frames = [fitting.fit_metadata(fitting.fit_channels(frame)) for frame in frames]
     return Picture(frames, picture.plays), list(dict.fromkeys(fitting.losses))

@@ -1,11 +1,15 @@
 """Finding the images among files and folders."""
 
+import logging
 import os
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
-from lsr_torch.errors import MediaError
-from lsr_torch.media.formats import format_by_content, format_by_suffix
+from lsr_torch.errors import MediaError, MissingExtraError
+from lsr_torch.media.formats import RADIANCE, format_by_content, format_by_suffix
+from lsr_torch.media.unreadable import why_unreadable
+
+log = logging.getLogger(__name__)
 
 
 def walk(folder: Path, excluded: Collection[Path] = ()) -> Iterator[Path]:
@@ -30,9 +34,26 @@ def walk(folder: Path, excluded: Collection[Path] = ()) -> Iterator[Path]:
 def looks_like_image(path: Path) -> bool:
     """Whether a file has an image's content, or else an image's name, in which case it is a damaged one."""
     try:
-        return bool(format_by_suffix(path) or format_by_content(path))
+        if format_by_suffix(path) is RADIANCE:  # ENVI and Analyze call their header files `.hdr` too.
+            return bool(format_by_content(path)) or path.stat().st_size == 0
+        return bool(format_by_suffix(path) or format_by_content(path) or why_unreadable(path))
     except OSError:
-        return os.path.isdir(path)
+        return os.path.isdir(path) or bool(format_by_suffix(path))
+
+
+def _is_usable(path: Path) -> bool:
+    """Whether a file belongs in a set of images. Camera raw beside its JPEG does not, nor what needs an extra."""
+    try:
+        if why_unreadable(path):
+            return False
+        if kind := format_by_content(path):
+            kind.require_codec()
+    except MissingExtraError as error:
+        log.warning("%s is left out: %s", path, error)
+        return False
+    except OSError:
+        pass
+    return looks_like_image(path)
 
 
 def find_images(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
@@ -41,10 +62,11 @@ def find_images(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
     for path in given:
         if not os.path.exists(path):
             raise MediaError(f"{path}: no such file or folder")
-        found = [file for file in (walk(path) if path.is_dir() else [path]) if looks_like_image(file)]
+        found = [file for file in (walk(path) if path.is_dir() else [path]) if _is_usable(file)]
         if path.is_dir() and not found:
             raise MediaError(f"{path}: the folder holds no images")
         images += found
     if given and not images:
-        raise MediaError(f"{', '.join(map(str, given))}: not an image")
+        reason = why_unreadable(given[0]) if len(given) == 1 and given[0].is_file() else None
+        raise MediaError(f"{', '.join(map(str, given))}: {reason or 'not an image'}")
     return images

@@ -2,15 +2,17 @@
 
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
 from typing import BinaryIO, Protocol, cast
 
 from lsr_torch.errors import UsageError
+from lsr_torch.extras import require_extra
 from lsr_torch.media.picture import Contents, Picture
 
-SIGNATURE_BYTES = 64
+_SIGNATURE_BYTES = 256
 
 
 class Codec(Protocol):
@@ -28,18 +30,26 @@ class Format:
     suffixes: tuple[str, ...]
     signature: bytes
     holds: str  # what it has room for beyond opaque grey and RGB pixels, as words
-    types: tuple[str, ...] | None = ("uint8",)  # of samples; others become the last, and None admits all
+    types: tuple[str, ...] | None = ("uint8",)  # of samples; others become the last of their kind, and None admits all
+    depths: Collection[int] = ()  # the numbers of bits between 8 and 16 that a still can have
     max_side: int = 2**31 - 1
     max_pixels: float = math.inf
     max_bytes: float = math.inf
     max_metadata_bytes: float = math.inf
+    extra: str | None = None  # that brings its codec
 
     def can_hold(self, feature: str) -> bool:
         return feature in self.holds.split()
 
+    def require_codec(self) -> None:
+        """Raise an error that says what to install, if the codec is missing."""
+        if self.extra:
+            require_extra(self.extra, self.name)
+
     @property
     def codec(self) -> Codec:
         """Imported on first use, so that a JPEG does not wait for the TIFF libraries."""
+        self.require_codec()
         return cast(Codec, import_module(f"lsr_torch.media.codecs.{self.module}"))
 
 
@@ -57,7 +67,7 @@ PNG = Format(
 JPEG = Format(
     "JPEG",
     "jpeg",
-    (".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"),
+    (".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".jif"),
     rb"\xff\xd8\xff",
     "grey cmyk icc exif xmp iptc dpi quality",
     max_side=65_500,
@@ -68,7 +78,7 @@ TIFF = Format(
     "tiff",
     (".tif", ".tiff"),
     rb"II[*+]\0|MM\0[*+]",
-    "grey grey-alpha alpha cmyk bands pages icc exif xmp iptc dpi",
+    "grey grey-alpha alpha cmyk bands pages icc exif xmp iptc dpi light geo stack",
     types=None,
 )
 WEBP = Format("WebP", "webp", (".webp",), rb"RIFF....WEBP", "alpha animation icc exif xmp dpi quality", max_side=16_383)
@@ -78,6 +88,7 @@ AVIF = Format(
     (".avif", ".avifs"),
     rb"....ftyp(?:avi[fs]|m[is]f1(?:....){1,8}?avi[fs])",
     "grey alpha animation icc exif xmp dpi quality",
+    depths=(10, 12),
     max_side=32_768,  # With the next, the most that libavif reads.
     max_pixels=16_384**2,
 )
@@ -86,23 +97,105 @@ BMP = Format(
     "BMP",
     "bmp",
     (".bmp",),
-    rb"BM.{12}[\x0c\x28\x34\x38\x40\x6c\x7c]\0\0\0",
+    rb"BM.{12}[\x0c\x10-\x40\x6c\x7c]\0\0\0",
     "grey alpha dpi",
     ("bool", "uint8"),
     max_bytes=2**32 - 2**20,
 )
 PNM = Format("PNM", "pnm", (".pnm", ".ppm", ".pgm", ".pbm"), rb"P[1-6]\s+(?:#|\d+\s+[#\d])", "grey", _DEEP)
-PFM = Format("PFM", "pnm", (".pfm",), rb"P[fF]\s+\d+\s+\d", "grey", ("float32",))
+PFM = Format("PFM", "pnm", (".pfm",), rb"P[fF]\s+\d+\s+\d", "grey light", ("float32",))
+HEIC = Format(
+    "HEIC",
+    "heic",
+    (".heic", ".heif", ".hif"),
+    rb"....ftyp(?:he[iv][cxms]|m[is]f[12])",
+    "grey grey-alpha alpha pages icc exif xmp dpi cicp quality",
+    depths=(10, 12),
+    max_side=16_384,
+    extra="heic",
+)
+JPEG_XL = Format(
+    "JPEG XL",
+    "jpegxl",
+    (".jxl",),
+    rb"\xff\x0a|\0\0\0\x0cJXL ",
+    "grey grey-alpha alpha icc exif xmp dpi light quality",
+    ("float32", "uint8", "uint16"),
+    max_side=2**30,
+    extra="jxl",
+)
+JPEG_2000 = Format(
+    "JPEG 2000",
+    "jpeg2000",
+    (".jp2", ".jpx", ".jpf", ".jph"),
+    rb"\0\0\0\x0cjP  ",
+    "grey grey-alpha alpha cmyk bands icc exif xmp dpi geo quality",
+    ("int8", "int16", "uint8", "uint16"),
+    range(9, 16),
+    max_bytes=2**32 - 2**28,
+)
+J2K = replace(
+    JPEG_2000,
+    name="J2K",
+    module="j2k",
+    suffixes=(".j2k", ".j2c", ".jpc"),
+    signature=rb"\xff\x4f\xff\x51",
+    holds="grey grey-alpha alpha bands quality",
+)
+EXR = Format(
+    "EXR",
+    "exr",
+    (".exr",),
+    rb"v/1\x01",
+    "grey grey-alpha alpha bands pages light only-light exr",
+    ("float16", "float32"),
+    extra="exr",
+)
+RADIANCE = Format(
+    "Radiance HDR",
+    "radiance",
+    (".hdr", ".rgbe"),
+    rb"#\?(?:RADIANCE|RGBE)",
+    "light only-light radiance",
+    ("float32",),
+)
+DDS = Format(
+    "DDS",
+    "dds",
+    (".dds",),
+    rb"DDS \x7c\0\0\0",
+    "grey grey-alpha alpha light",
+    ("float16", "float32", "uint8", "uint16"),
+)
+ICO = Format(
+    "ICO", "ico", (".ico",), rb"\0\0\x01\0[^\0]\0.{3}[\0\xff][\0\x01]\0", "grey grey-alpha alpha", max_side=256
+)
+TGA = Format(
+    "TGA",
+    "tga",
+    (".tga", ".targa"),
+    # It has no signature, so this is a likely header: type, palette, origin, size and depth.
+    rb".(?:\0[\x02\x03\x0a\x0b]\0{5}|\x01[\x01\x09]\0\0..[\x0f\x10\x18\x20])\0{4}"
+    rb"(?:(?!\0\0)..){2}[\x08\x0f\x10\x18\x20][\0-\x3f]",
+    "grey grey-alpha alpha",
+    max_side=65_535,
+)
 
-FORMATS = (PNG, JPEG, TIFF, WEBP, AVIF, GIF, BMP, PNM, PFM)
+FORMATS = (PNG, JPEG, TIFF, WEBP, AVIF, GIF, BMP, PNM, PFM, HEIC, JPEG_XL, JPEG_2000, J2K, EXR, RADIANCE, DDS, ICO, TGA)
 FORMAT_NAMES = ", ".join(kind.name for kind in FORMATS)
 _BY_SUFFIX = {suffix: kind for kind in FORMATS for suffix in kind.suffixes}
 
 
-def format_by_content(path: Path) -> Format | None:
+def read_signature(path: Path) -> bytes:
     with path.open("rb") as file:
-        start = file.read(SIGNATURE_BYTES)
-    return next((kind for kind in FORMATS if re.match(kind.signature, start, re.DOTALL)), None)
+        return file.read(_SIGNATURE_BYTES)
+
+
+def format_by_content(path: Path) -> Format | None:
+    start = read_signature(path)
+    kind = next((kind for kind in FORMATS if re.match(kind.signature, start, re.DOTALL)), None)
+    is_odd_tga = format_by_suffix(path) is TGA and re.match(rb".[\0\x01][\x01-\x03\x09-\x0b]", start, re.DOTALL)
+    return kind or (TGA if is_odd_tga else None)
 
 
 def format_by_suffix(path: Path) -> Format | None:
@@ -110,7 +203,9 @@ def format_by_suffix(path: Path) -> Format | None:
 
 
 def format_by_name(name: str) -> Format:
-    """Look up "jpeg", "JPG" or ".jpg"."""
-    if kind := _BY_SUFFIX.get(f".{name.lower().lstrip('.')}"):
+    """Look up "jpeg", "JPG", ".jpg" or "JPEG XL"."""
+    word = re.sub(r"[\s._-]", "", name.lower())
+    by_name = {kind.name.lower().replace(" ", ""): kind for kind in FORMATS}
+    if kind := _BY_SUFFIX.get(f".{word}") or by_name.get(word):
         return kind
     raise UsageError(f"unknown image format {name!r}: use one of {FORMAT_NAMES}")

@@ -15,6 +15,7 @@ _NO_DATA_MAGNITUDE = 1e30  # Rasters mark missing pixels with the ends of the fl
 _LEAST_CONTRAST = 1 / 3  # Data that fill less of their nominal range are stretched.
 _OUTLIER_SHARE = 1e-4
 _OUTLIER_SPREAD = 8  # Outliers are set aside if they widen the range this many times.
+_HEADROOM = 16  # Light this many times the median is a highlight, which a model need not see.
 
 
 class Levels(NamedTuple):
@@ -67,7 +68,7 @@ def _measurements(samples: np.ndarray, frame: Frame) -> np.ndarray:
     """Return a flat copy of the samples that are neither missing nor hidden. It is never empty."""
     missing = find_missing(samples, frame.metadata.no_data)
     known = np.ones(samples.shape, bool) if missing is None else ~missing
-    if frame.alpha is not None:
+    if frame.alpha is not None and not frame.premultiplied:
         known &= frame.alpha > 0
     return samples[known] if known.any() else np.zeros(1, samples.dtype)
 
@@ -94,3 +95,20 @@ def working_levels(samples: np.ndarray, frame: Frame) -> Levels:
             low, high = bulk
     nominal = _nominal(low, high, samples.dtype, frame.white)
     return Levels(low, high) if 0 < high - low < (nominal.high - nominal.low) * _LEAST_CONTRAST else nominal
+
+
+def light_levels(samples: np.ndarray, frame: Frame) -> Levels | None:
+    """The range in which a model should see linear light, or None if the samples are something else.
+
+    Floats that do not say what they are count as light if they are not negative and have highlights above 1.
+    """
+    if samples.dtype.kind != "f":
+        return None
+    known = _measurements(samples, frame)
+    low, high, lit = float(known.min()), float(known.max()), known[known > 0]
+    if high <= 0:
+        return None
+    white = max(_HEADROOM * float(np.median(lit, overwrite_input=True)), 1)
+    if frame.metadata.linear:  # A little below 0 is colour beyond the gamut, but much is a layer such as normals.
+        return Levels(0, min(white, high)) if -low < high * _LEAST_CONTRAST else None
+    return Levels(0, white) if low >= 0 and high > white else None

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, field, replace
+from typing import Self, TypeVar
 
 from PIL.ExifTags import IFD, Base
 
@@ -17,6 +18,24 @@ _XMP_GEOMETRY = re.compile(
 # Pairs of EXIF tags that give one quantity across and down.
 _RESOLUTIONS = ((Base.XResolution, Base.YResolution), (Base.FocalPlaneXResolution, Base.FocalPlaneYResolution))
 _DIMENSIONS = ((Base.ImageWidth, Base.ImageLength), (Base.ExifImageWidth, Base.ExifImageHeight))
+_SRGB_PRIMARIES, _SRGB_TRANSFERS = (1, 2), (1, 2, 6, 13)  # 2 is "unspecified"
+
+
+class Annotation:
+    """What only some formats say about their pixels, such as a place on a map. Their codecs define each kind."""
+
+    feature = ""  # that a format needs in order to hold it
+
+    @property
+    def description(self) -> str:
+        """What to call it when it is left out, if that is worth a warning."""
+        return ""
+
+    def resized(self, old: tuple[int, int], new: tuple[int, int]) -> Self:
+        return self
+
+
+_Kind = TypeVar("_Kind", bound=Annotation)
 
 
 @dataclass(frozen=True)
@@ -31,6 +50,9 @@ class Metadata:
     cicp: tuple[int, int] | None = None  # colour primaries and transfer function, where they are not sRGB's
     png_chunks: tuple[tuple[bytes, bytes], ...] = ()  # gamma, chromaticities and text
     no_data: float | None = None  # the sample value that marks a missing pixel
+    linear: bool = False  # The samples are amounts of light, in which 1 is a display's white.
+    labels: tuple[int, ...] = ()  # the channels that hold IDs, between which nothing lies
+    annotations: tuple[Annotation, ...] = ()
     lossy: bool = False
     progressive: bool = False
     subsampling: int = 0  # of JPEG chroma, as Pillow numbers it
@@ -51,6 +73,13 @@ class Metadata:
     def transposed(self) -> bool:
         """Whether the stored rows are the picture's columns."""
         return self.orientation > 4
+
+    def find(self, kind: type[_Kind]) -> _Kind | None:
+        return next((annotation for annotation in self.annotations if isinstance(annotation, kind)), None)
+
+    def already_turned(self) -> "Metadata":
+        """Overrule EXIF and XMP, for a format whose own orientation counts and whose decoder applies it."""
+        return replace(self, exif=self.exif | {Base.Orientation: 1})
 
     def upright_size(self, height: int, width: int) -> tuple[int, int]:
         return (width, height) if self.transposed else (height, width)
@@ -78,7 +107,8 @@ class Metadata:
                     if _is_positive(directory.get(tag)):
                         directory[tag] = float(directory[tag]) * factor
         resolution = self.resolution and (self.resolution[0] * factors[0], self.resolution[1] * factors[1])
-        return replace(self, exif=tags, resolution=resolution)
+        annotations = tuple(annotation.resized(old, new) for annotation in self.annotations)
+        return replace(self, exif=tags, resolution=resolution, annotations=annotations)
 
     def exif_with_dpi(self) -> bytes:
         """The EXIF block for a format that has no other place for the resolution."""
@@ -98,6 +128,11 @@ def _is_positive(value: object) -> bool:
 def valid_resolution(pair: tuple[float, float] | None) -> tuple[float, float] | None:
     """Files say "unknown" with zeros, or with 0/0."""
     return (float(pair[0]), float(pair[1])) if pair and all(map(_is_positive, pair)) else None
+
+
+def unless_srgb(primaries: int, transfer: int) -> tuple[int, int] | None:
+    """A colour tag, if it says more than every reader assumes."""
+    return None if primaries in _SRGB_PRIMARIES and transfer in _SRGB_TRANSFERS else (primaries, transfer)
 
 
 def with_exif(metadata: Metadata, block: bytes) -> Metadata:

@@ -30,6 +30,7 @@ class Frame:
     metadata: Metadata = field(default_factory=Metadata)
     duration: float = 0  # milliseconds
     white: int | None = None  # the largest sample, where the file states one below its type's
+    premultiplied: bool = False  # only where straight alpha would lose light
 
     @classmethod
     def from_array(
@@ -39,6 +40,16 @@ class Frame:
         pixels = np.atleast_3d(pixels)
         channels = pixels.shape[2]
         return cls(pixels, Space.RGB if channels > 2 else Space.GREY, channels % 2 == 0, metadata, duration, white)
+
+    @classmethod
+    def from_bits(cls, pixels: np.ndarray, bits: int, metadata: Metadata) -> "Frame":
+        """The same, for samples that may fill only the low `bits` of their type. Fewer than 8 become 8."""
+        white = 2**bits - 1
+        if pixels.dtype.kind != "u" or bits >= 8 * pixels.itemsize:
+            return cls.from_array(pixels, metadata)
+        if bits < 8:
+            return cls.from_array(np.rint(pixels * np.float32(255 / white)).astype(np.uint8), metadata)
+        return cls.from_array(pixels, metadata, white=white)
 
     @property
     def size(self) -> Size:

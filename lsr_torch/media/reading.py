@@ -1,5 +1,6 @@
 """Reading an image file of any format, upright, with errors that name it."""
 
+import re
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -9,22 +10,28 @@ import numpy as np
 from PIL import Image
 
 from lsr_torch.errors import LSRError, MediaError
+from lsr_torch.media.codecs import CameraRawError, UnsupportedVariantError
 from lsr_torch.media.codecs.pillow import pixel_limit
 from lsr_torch.media.formats import FORMAT_NAMES, Format, format_by_content
 from lsr_torch.media.picture import Contents, Frame, Size
+from lsr_torch.media.unreadable import CAMERA_RAW, why_unreadable
 
 MAX_PIXELS = 200_000_000
 
 # For each EXIF orientation, the stored axes to reverse before any transposition.
 _FLIPS = {1: (), 2: (1,), 3: (0, 1), 4: (0,), 5: (), 6: (0,), 7: (0, 1), 8: (1,)}
+# How decoders say that they lack a feature, since few have a type of error for it.
+_LACKING = re.compile(r"unsupported|not supported|not implemented|not a known|unknown pixel mode|no decod", re.I)
 
 
 def identify(path: Path) -> Format:
     """Tell a file's format from its content."""
     try:
-        kind = format_by_content(path)
+        kind, reason = format_by_content(path), why_unreadable(path)
     except OSError as error:
         raise MediaError(f"{path}: {error.strerror}") from error
+    if reason:
+        raise MediaError(f"{path}: {reason}")
     if kind is None:
         raise MediaError(
             f"{path}: "
@@ -44,6 +51,10 @@ def _over_limit(path: Path, subject: str, max_pixels: int) -> MediaError:
     return MediaError(f"{path}: {subject} over the limit of {max_pixels:,} pixels (lsr upscale --max-pixels raises it)")
 
 
+def _unsupported(path: Path, kind: Format, error: Exception) -> MediaError:
+    return MediaError(f"{path}: this variant of {kind.name} is unsupported: {str(error).strip()}")
+
+
 def _upright(frame: Frame) -> Frame:
     pixels = np.flip(frame.pixels, _FLIPS[frame.metadata.orientation])
     pixels = pixels.swapaxes(0, 1) if frame.metadata.transposed else pixels
@@ -57,12 +68,16 @@ def _naming_errors(path: Path, kind: Format, max_pixels: int) -> Iterator[None]:
             yield
     except Image.DecompressionBombError as error:
         raise _over_limit(path, "the image is", max_pixels) from error
-    except NotImplementedError as error:
-        raise MediaError(f"{path}: this kind of {kind.name} file is not supported: {error}") from error
+    except CameraRawError as error:
+        raise MediaError(f"{path}: {CAMERA_RAW}") from error
+    except (UnsupportedVariantError, NotImplementedError) as error:
+        raise _unsupported(path, kind, error) from error
     except (LSRError, MemoryError):
         raise
     except Exception as error:  # Given damaged bytes, decoders raise errors of nearly every type.
-        raise MediaError(f"{path}: the {kind.name} file is damaged or cut short: {error}") from error
+        if _LACKING.search(str(error)):
+            raise _unsupported(path, kind, error) from error
+        raise MediaError(f"{path}: the {kind.name} file is damaged or cut short: {str(error).strip()}") from error
 
 
 @contextmanager

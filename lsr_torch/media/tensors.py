@@ -12,6 +12,7 @@ from lsr_torch.imaging.colour import WHITE, round_to_8_bits, to_luma
 from lsr_torch.media.conversion import cmyk_to_rgb, fit_to_format
 from lsr_torch.media.formats import FORMAT_NAMES, format_by_suffix
 from lsr_torch.media.levels import working_levels
+from lsr_torch.media.light import for_display
 from lsr_torch.media.metadata import Metadata
 from lsr_torch.media.picture import Frame, Picture, Space
 from lsr_torch.media.reading import MAX_PIXELS, check_pixel_count, open_image
@@ -22,6 +23,7 @@ def first_frame(path: Path) -> Frame:
     with open_image(path) as contents:
         check_pixel_count(path, contents.sizes[:1], MAX_PIXELS)
         frame = next(contents.frames)
+    frame = for_display(frame) if frame.metadata.linear else frame
     return cmyk_to_rgb(frame) if frame.space is Space.CMYK else frame
 
 
@@ -34,7 +36,8 @@ def _to_tensor(frame: Frame) -> Tensor:
 def read_image(path: str | os.PathLike[str]) -> Tensor:
     """Return the first frame, upright and without alpha, as float32 (1 or 3, H, W) in [0, 1].
 
-    Samples of more than 8 bits are scaled by the range that they use, as they are for enlarging.
+    Samples of more than 8 bits are scaled by the range that they use, as they are for enlarging. Linear
+    light is encoded as sRGB.
     """
     return _to_tensor(first_frame(Path(path)))
 

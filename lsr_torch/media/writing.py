@@ -19,15 +19,16 @@ def check_size(path: Path, kind: Format, size: Size, bytes_a_pixel: int = 1) -> 
         if amount > limit:
             raise MediaError(
                 f"{path}: an output of {width}x{height} is too large for {kind.name}, "
-                f"which holds at most {limit:,} {unit}"
+                f"which holds at most {limit:,} {unit}; choose another format"
             )
 
 
 def write_picture(path: Path, picture: Picture, kind: Format, quality: int | None = None) -> None:
     """Write a picture that `fit_to_format` has made ready."""
+    codec = kind.codec
     try:
         with atomic_path(path) as partial, partial.open("w+b") as file:
-            kind.codec.write(file, picture, quality)
+            codec.write(file, picture, quality)
     except Exception as error:  # Each encoder has error types of its own.
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
         raise MediaError(f"{path}: cannot be written: {cause}") from error

@@ -4,9 +4,11 @@ import logging
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
@@ -14,9 +16,11 @@ from lsr_torch.devices import resolve_device
 from lsr_torch.errors import MediaError, MissingExtraError, UsageError
 from lsr_torch.media.formats import format_by_name
 from lsr_torch.models.shipped import DEFAULT_MODEL, VIDEO_MODEL
+from lsr_torch.progress import progress_bar
 from lsr_torch.upscaling.image import enlarge_file
 from lsr_torch.upscaling.model_set import ModelSet
 from lsr_torch.upscaling.plan import Job, plan_batch
+from lsr_torch.upscaling.retrying import shrinking_tiles
 from lsr_torch.upscaling.sizing import factor_between
 
 log = logging.getLogger(__name__)
@@ -34,6 +38,7 @@ class Settings:
     format: str | None
     quality: int | None
     overwrite: bool
+    wrap: bool
     max_pixels: int
     device: str
     backend: str
@@ -54,6 +59,8 @@ class Batch:
     def __init__(self, inputs: list[Path], settings: Settings) -> None:
         self._settings = settings
         kind = format_by_name(settings.format) if settings.format else None
+        if kind:
+            kind.require_codec()
         device = resolve_device(settings.device)
         self._models = ModelSet(settings.model or DEFAULT_MODEL, device, settings.backend)
         self._clip_models = self._models if settings.model else ModelSet(VIDEO_MODEL, device, settings.backend)
@@ -68,7 +75,7 @@ class Batch:
         for problem in plan.errors:
             log.error("Error: %s", problem)
         with logging_redirect_tqdm([logging.getLogger("lsr_torch")]):
-            for job in tqdm(due, unit="file", disable=len(due) < 2):
+            for job in progress_bar(due, desc="Enlarging", unit="file", disable=len(due) < 2):
                 if cause := self._attempt(job):
                     log.error("Error: %s", cause)
                     tally.failed += 1
@@ -79,20 +86,23 @@ class Batch:
         return tally
 
     def _enlarge_image(self, job: Job) -> None:
-        quality, max_pixels = self._settings.quality, self._settings.max_pixels
-        enlarge_file(job.source, job.target, self._models, self._sizing, job.kind, quality, max_pixels)
+        quality, max_pixels, wrap = self._settings.quality, self._settings.max_pixels, self._settings.wrap
+        enlarge_file(job.source, job.target, self._models, self._sizing, job.kind, quality, max_pixels, wrap)
 
     def _enlarge_clip(self, job: Job) -> None:
         # Imported here, so that a batch of images does not wait for the video code.
         from lsr_torch.upscaling.video import upscale_video, video_size
 
+        if self._settings.wrap:
+            raise MediaError(f"{job.source}: --wrap is for pictures, not clips")
         size, factor = None, self._sizing.scale
         if factor is None or factor not in self._clip_models.scales:
             old_size = video_size(job.source)
             size = self._sizing.output_size(old_size)
             factor = factor_between(old_size, size)
         model = self._clip_models.nearest(factor)
-        upscale_video(job.source, job.target, model, size=size, **self._settings.clip)
+        enlarge = partial(upscale_video, job.source, job.target, model, size=size, **self._settings.clip)
+        shrinking_tiles(job.source, [model], enlarge)
 
     def _attempt(self, job: Job) -> str | None:
         """Do one job, and return why it failed if the next one may yet succeed."""
@@ -108,6 +118,6 @@ class Batch:
             return f"{job.source}: {error}"
         except OSError as error:
             return f"{error.filename or job.source}: {error.strerror or error}"
-        except MemoryError:
+        except (MemoryError, torch.OutOfMemoryError):
             return f"{job.source}: there is not enough memory to enlarge it"
         return None

@@ -12,10 +12,12 @@ from lsr_torch.media.conversion import fit_to_format
 from lsr_torch.media.formats import FORMAT_NAMES, Format, format_by_suffix
 from lsr_torch.media.picture import Picture, Size
 from lsr_torch.media.reading import MAX_PIXELS, check_pixel_count, identify, open_image
+from lsr_torch.media.world_files import carry_world_file
 from lsr_torch.media.writing import check_size, write_picture
 from lsr_torch.models.shipped import DEFAULT_MODEL
 from lsr_torch.upscaling.frames import enlarge_frame
 from lsr_torch.upscaling.model_set import ModelSet, ModelSource
+from lsr_torch.upscaling.retrying import shrinking_tiles
 from lsr_torch.upscaling.sizing import Sizing, factor_between
 
 log = logging.getLogger(__name__)
@@ -58,10 +60,12 @@ def enlarge_file(
     kind: Format | None,
     quality: int | None,
     max_pixels: int,
+    wrap: bool = False,
 ) -> None:
     """Write `source` enlarged to `target`, as `kind` or else in its own format, and log what that cannot hold."""
     own = identify(source)
     kind = kind or own
+    kind.require_codec()
     picture, notes = fit_to_format(_read(source, kind, sizing, max_pixels), kind, own)
     sizes = [sizing.output_size(frame.size) for frame in picture.frames]
     _check_room(source, kind, sizes, picture.frames[0].pixels[0, 0].nbytes)
@@ -72,8 +76,12 @@ def enlarge_file(
         notes.append(f"the quality setting has no effect on {kind.name}")
     for note in notes:
         log.warning("%s: %s", source, note)
-    steps = zip(picture.frames, sizes, map(models.chain, factors), strict=True)
-    write_picture(target, Picture([enlarge_frame(*step) for step in steps], picture.plays), kind, quality)
+    chains = [models.chain(factor) for factor in factors]
+    steps = list(zip(picture.frames, sizes, chains, strict=True))
+    frames = shrinking_tiles(source, set().union(*chains), lambda: [enlarge_frame(*step, wrap) for step in steps])
+    write_picture(target, Picture(frames, picture.plays), kind, quality)
+    for note in carry_world_file(source, target, picture.frames[0].size, sizes[0]):
+        log.warning("%s: %s", source, note)
 
 
 def upscale_image(
@@ -87,15 +95,17 @@ def upscale_image(
     quality: int | None = None,
     device: str | torch.device = "cpu",
     max_pixels: int = MAX_PIXELS,
+    wrap: bool = False,
 ) -> None:
     """Enlarge an image file as `lsr upscale` does, with its depth, transparency, frames and metadata.
 
     `target` is replaced if it exists, and its extension sets the format. What that format cannot hold is logged as a
     warning. `model` is a shipped name, a model file, or a loaded model, which stays on its own device. Give any `scale`
     above 1, or a `width` or `height` in pixels; the default is the model's own scale. `quality`, from 1 to 100, is for
-    JPEG, WebP and AVIF.
+    the lossy formats. `wrap` is for a texture that tiles, and keeps it seamless.
 
-    Raises `MediaError` for a file that cannot be read or written, and `UsageError` for a wrong argument.
+    Raises `MediaError` for a file that cannot be read or written, `UsageError` for a wrong argument, and
+    `MissingExtraError` for a format whose codec is not installed.
     """
     source, target = Path(source), Path(target)
     if source.exists() and target.exists() and source.samefile(target):
@@ -103,4 +113,4 @@ def upscale_image(
     if quality is not None and quality not in range(1, 101):
         raise UsageError(f"the quality must be a whole number from 1 to 100, not {quality}")
     kind, models = format_for_name(source, target), ModelSet(model, device)
-    enlarge_file(source, target, models, models.sizing(scale, width, height), kind, quality, max_pixels)
+    enlarge_file(source, target, models, models.sizing(scale, width, height), kind, quality, max_pixels, wrap)

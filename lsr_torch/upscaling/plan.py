@@ -2,12 +2,15 @@
 
 import os
 import sys
-from dataclasses import dataclass, field
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from lsr_torch.errors import MediaError, UsageError
 from lsr_torch.media.finding import looks_like_image, walk
 from lsr_torch.media.formats import Format, format_by_content, format_by_suffix
+from lsr_torch.media.unreadable import why_unreadable
 from lsr_torch.media.video import looks_like_clip, output_suffix
 from lsr_torch.upscaling.image import format_for_name
 
@@ -34,9 +37,9 @@ def _identity(path: Path) -> str:
 
 
 def _is_clip(path: Path) -> bool:
-    """Images come first, because AVIF shares its container with MP4."""
+    """Images come first, because AVIF, HEIC and Canon's raw files share their container with MP4."""
     try:
-        return format_by_content(path) is None and looks_like_clip(path)
+        return format_by_content(path) is None and not why_unreadable(path) and looks_like_clip(path)
     except OSError:
         return False
 
@@ -70,9 +73,27 @@ def _names_a_file(out: str, inputs: list[Path]) -> bool:
     return len(inputs) == 1 and not os.path.isdir(inputs[0]) and bool(Path(out).suffix) and not is_folder
 
 
-def _without_clashes(jobs: list[Job], overwrite: bool) -> list[Job]:
+def _refusal(job: Job) -> MediaError | None:
+    """A picture that can never be read claims no output, which the JPEG beside a raw file may want."""
+    with suppress(OSError):
+        if reason := why_unreadable(job.source):
+            return MediaError(f"{job.source}: {reason}")
+    return None
+
+
+def _told_apart(jobs: list[Job]) -> list[Job]:
+    """Where `a.avi` and `a.mkv` would both become `a.mkv`, the clip that changes container becomes `a.avi.mkv`."""
+    claims = Counter(target for _, target in {(_identity(job.source), _identity(job.target)) for job in jobs})
+    return [
+        replace(job, target=job.target.with_name(job.target.stem + job.source.suffix + job.target.suffix))
+        if job.is_clip and job.source.suffix != job.target.suffix and claims[_identity(job.target)] > 1
+        else job
+        for job in jobs
+    ]
+
+
+def _without_clashes(jobs: list[Job], sources: set[str], overwrite: bool) -> list[Job]:
     """Drop repeats of one job, and refuse any other two that meet."""
-    sources = {_identity(job.source) for job in jobs}
     by_target: dict[str, Job] = {}
     for job in jobs:
         source, target = _identity(job.source), _identity(job.target)
@@ -109,5 +130,8 @@ def plan_batch(inputs: list[Path], out: str | None, tag: str, kind: Format | Non
             plan.jobs.append(
                 _named_job(path, Path(out), kind) if names_a_file else _job(path, Path(out, path.name), kind)
             )
-    plan.jobs = _without_clashes(plan.jobs, overwrite)
+    refusals = {job: error for job in plan.jobs if (error := _refusal(job))}
+    plan.errors += refusals.values()
+    jobs = _told_apart([job for job in plan.jobs if job not in refusals])
+    plan.jobs = _without_clashes(jobs, {_identity(job.source) for job in plan.jobs}, overwrite)
     return plan

@@ -23,6 +23,16 @@ def whole(image: Tensor) -> View:
     return View((image.shape[1], image.shape[2]), lambda window: image[:, *window])
 
 
+def shifted(source: View, size: Size, offset: Size) -> View:
+    """View an image of `size` whose first pixel is at `offset` in the source. Only what both cover can be read."""
+
+    def read(window: Window) -> Tensor:
+        rows, columns = (slice(span.start + by, span.stop + by) for span, by in zip(window, offset, strict=True))
+        return source.read((rows, columns))
+
+    return View(size, read)
+
+
 def windows(size: Size, side: int) -> Iterator[Window]:
     for top in range(0, size[0], side):
         for left in range(0, size[1], side):

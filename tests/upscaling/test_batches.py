@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 from lsr_torch.cli.upscale import command
 from lsr_torch.media.codecs import png
+from lsr_torch.media.formats import FORMATS
 from lsr_torch.media.reading import MAX_PIXELS
 
 pytestmark = pytest.mark.usefixtures("lanczos_models")
@@ -65,7 +67,7 @@ def test_a_folder_keeps_its_names_and_formats(lsr):
     Path("in/notes.txt").write_text("text")
     status, _, errors = lsr("upscale", "in", "-o", "out")
     assert (status, files("out")) == (0, names)
-    assert "4/4" in errors and "4 written, 1 passed over" in errors
+    assert errors == "4 written, 1 passed over as neither images nor clips\n"
     assert {Image.open(f"out/{name}").format for name in names} == {"PNG"}
 
 
@@ -104,7 +106,7 @@ def test_a_batch_resumes_and_does_not_read_its_own_output(lsr, lanczos_models):
         ("in -o other/a.png", "need an output folder"),
         ("in/a.png -o b.txt", "names no image format"),
         ("in/a.png -o b.png --format jpeg", "does not go with"),
-        ("in --format heic", "unknown image format"),
+        ("in --format psd", "unknown image format"),
         ("in --scale 1", "above 1"),
         ("in --scale 2 --width 50", "either a scale"),
         ("in --device abacus", "unknown device"),
@@ -146,7 +148,7 @@ def test_an_interrupt_leaves_the_old_output_whole(lsr, monkeypatch):
     assert (files(), Path("b.png").read_text()) == (["a.png", "b.png"], "old")
 
 
-@pytest.mark.parametrize("name", ["png", "jpeg", "tiff", "webp", "avif", "gif", "bmp", "pnm"])
+@pytest.mark.parametrize("name", [kind.name for kind in FORMATS])
 def test_running_out_of_room_leaves_no_file(lsr, name):
     make("a.png")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
@@ -187,10 +189,67 @@ def test_clips_in_a_folder_get_the_video_model_and_options(lsr, monkeypatch, lan
         "lsr_torch.upscaling.video.upscale_video", lambda *paths, **given: calls.append((paths[:2], given))
     )
     assert lsr("upscale", "in", "-o", "out", *arguments.split())[:2] == (0, "out/a.png\nout/b.mp4\n")
-    assert calls == [((Path("in/b.3gp"), Path("out/b.mp4")), options)]
+    [(paths, given)] = calls
+    assert paths == (Path("in/b.3gp"), Path("out/b.mp4")) and options.items() <= given.items()
     assert lanczos_models[-1] == ("fast", scale)
 
 
 def test_help_does_not_import_torch():
     check = "import sys, lsr_torch.cli.upscale; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)
+
+
+def test_a_mixed_folder_names_what_it_cannot_read_and_counts_the_rest(lsr):
+    make("in/a.jpg")
+    make("in/a.nef", kind="TIFF")
+    contents = {
+        "b.psd": b"8BPS\0\1",
+        "c": b"\0\0\0\x18ftypcrx ",
+        "d.mp4": b"text",
+        "e.tga": b"text",
+        "f.svg": b"<svg/>",
+    }
+    for name, content in (contents | {"notes.txt": b"text", "a.xmp": b"<x/>"}).items():
+        Path("in", name).write_bytes(content)
+    status, written, errors = lsr("upscale", "in", "-o", "out", "--format", "png")
+    assert (status, written, files("out")) == (1, "out/a.png\n", ["a.png"])
+    for said in ("a.nef: it is camera raw", "b.psd: Photoshop", "c: it is camera raw", "d.mp4: ", "e.tga: ", "f.svg: "):
+        assert said in errors
+    assert errors.endswith("1 written, 6 failed, 2 passed over as neither images nor clips\n")
+
+
+def test_clips_that_would_share_a_name_keep_their_old_extension(lsr, monkeypatch):
+    make_clip("a.mp4")
+    make_clip("a.bin")
+    monkeypatch.setattr("lsr_torch.upscaling.video.upscale_video", lambda *paths, **given: None)
+    assert lsr("upscale", "a.bin", "a.mp4", "-o", "out")[:2] == (0, "out/a.bin.mp4\nout/a.mp4\n")
+    status, _, errors = lsr("upscale", "a.mp4", "--wrap")
+    assert status == 1 and "a.mp4: --wrap is for pictures" in errors
+
+
+@pytest.mark.parametrize("first", ["a.png", "a.mp4"])
+@pytest.mark.parametrize("largest_tile", [100, 0])
+def test_a_full_gpu_gets_smaller_tiles_and_then_the_batch_goes_on(lsr, monkeypatch, first, largest_tile):
+    tried = []
+
+    def enlarge(model):
+        tried.append(model.tile)
+        if model.tile is None or model.tile > largest_tile:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+
+    def enlarge_frame(frame, size, models, wrap):
+        if frame.size != (1, 1):
+            enlarge(*models)
+        assert frame.size != (1, 1) or models[0].tile is None
+        return frame
+
+    (make if first == "a.png" else make_clip)(first)
+    Image.new("L", (1, 1)).save("b.png")
+    monkeypatch.setattr("lsr_torch.upscaling.image.enlarge_frame", enlarge_frame)
+    monkeypatch.setattr("lsr_torch.upscaling.video.upscale_video", lambda source, target, model, **_: enlarge(model))
+    status, written, errors = lsr("upscale", first, "b.png", "-o", "out")
+    if largest_tile:
+        assert (status, written, tried) == (0, f"out/{first}\nout/b.png\n", [None, 256, 128, 64])
+    else:
+        assert (status, written) == (1, "out/b.png\n")
+        assert f"Error: {first}: the GPU ran out of memory" in errors

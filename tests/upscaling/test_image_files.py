@@ -11,7 +11,7 @@ from PIL.ExifTags import GPS, IFD, Base
 from lsr_torch.errors import MediaError, UsageError
 from lsr_torch.imaging.resize import enlarge, resize
 from lsr_torch.media.reading import open_image
-from lsr_torch.upscaling import frames, upscale_image
+from lsr_torch.upscaling import canvas, upscale_image
 from lsr_torch.upscaling.model_set import choose_steps
 
 pytestmark = pytest.mark.usefixtures("lanczos_models")
@@ -33,26 +33,6 @@ def picture(mode):
 def lanczos(pixels):
     planes = torch.tensor(np.atleast_3d(np.asarray(pixels, np.float64))).permute(2, 0, 1)
     return enlarge(planes, 2, "lanczos").permute(1, 2, 0).squeeze(2).numpy()
-
-
-@pytest.fixture
-def upscale(tmp_path):
-    """Save a picture, an array or bytes under a suffix, enlarge it, and return the output's path."""
-
-    def run(content, suffix, to=None, saving=None, **options):
-        source, target = tmp_path / f"in{suffix}", tmp_path / f"out{to or suffix}"
-        if isinstance(content, bytes):
-            source.write_bytes(content)
-        elif isinstance(content, np.ndarray):
-            tifffile.imwrite(source, content, **saving or {})
-        elif isinstance(content, list):
-            content[0].save(source, save_all=True, append_images=content[1:], **saving or {})
-        else:
-            content.save(source, **saving or {})
-        upscale_image(source, target, **options)
-        return target
-
-    return run
 
 
 @pytest.mark.parametrize(
@@ -346,7 +326,7 @@ def test_tiles_leave_no_seams(upscale, monkeypatch, scale):
     noise[:5, :, 3] = 0
     saving = {"photometric": "rgb", "extrasamples": ["unassalpha"]}
     whole = tifffile.imread(upscale(noise, ".tif", saving=saving, scale=scale))
-    monkeypatch.setattr(frames, "TILE", 37)
+    monkeypatch.setattr(canvas, "TILE", 37)
     np.testing.assert_allclose(tifffile.imread(upscale(noise, ".tif", saving=saving, scale=scale)), whole, atol=1e-6)
 
 

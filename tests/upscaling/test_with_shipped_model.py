@@ -6,7 +6,7 @@ import tifffile
 
 import lsr_torch
 from lsr_torch.imaging.resize import shrink
-from lsr_torch.upscaling import frames, upscale_image
+from lsr_torch.upscaling import canvas, upscale_image
 
 
 @pytest.fixture(scope="module")
@@ -50,5 +50,5 @@ def test_flat_stays_flat_to_the_border(upscale, size, dtype, colour):
 def test_tiles_leave_no_seams(upscale, photo, monkeypatch):
     pixels = (photo[0, :, 100:170, 200:280].permute(1, 2, 0) * 255).round().byte().numpy()
     whole = upscale(pixels)
-    monkeypatch.setattr(frames, "TILE", 75)
+    monkeypatch.setattr(canvas, "TILE", 75)
     assert np.array_equal(upscale(pixels), whole)

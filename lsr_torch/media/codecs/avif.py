@@ -10,28 +10,21 @@ import numpy as np
 from PIL.AvifImagePlugin import AvifImageFile
 
 from lsr_torch.media.codecs import pillow
+from lsr_torch.media.codecs.boxes import box, split
+from lsr_torch.media.metadata import unless_srgb
 from lsr_torch.media.picture import Contents, Frame, Picture
 
 DEFAULT_QUALITY = 85
 
 _SPEED = 8
 _HIGH_DEPTH, _TWELVE_BITS = 0x40, 0x20
-_SRGB_PRIMARIES, _SRGB_TRANSFERS = (1, 2), (1, 2, 6, 13)  # 2 is "unspecified"
 # Where a box keeps its duration, counted from the end of its name, in version 0 (32 bits) and version 1 (64 bits).
 _DURATIONS = {b"mvhd": (16, 24), b"tkhd": (20, 28), b"elst": (8, 8)}
 
 
 def _boxes(data: bytes | memoryview) -> bytes:
     """Everything but the coded pixels, in which any box name could occur by chance."""
-    position, parts = 0, []
-    while position + 8 <= len(data):
-        length, name = struct.unpack_from(">I4s", data, position)
-        if length < 8:
-            break
-        if name != b"mdat":
-            parts.append(data[position : position + length])
-        position += length
-    return b"".join(parts)
+    return b"".join(box(name, bytes(content)) for name, content in split(data) if name != b"mdat")
 
 
 def _duration_fields(boxes: bytes, name: bytes) -> Iterator[slice]:
@@ -59,8 +52,7 @@ def _set_plays(data: memoryview, plays: int) -> None:
 def _cicp(boxes: bytes) -> tuple[int, int] | None:
     if (start := boxes.find(b"colrnclx")) < 0:
         return None
-    primaries, transfer = struct.unpack_from(">HH", boxes, start + 8)
-    return None if primaries in _SRGB_PRIMARIES and transfer in _SRGB_TRANSFERS else (primaries, transfer)
+    return unless_srgb(*struct.unpack_from(">HH", boxes, start + 8))
 
 
 def read(file: BinaryIO) -> Contents:
@@ -77,8 +69,7 @@ def read(file: BinaryIO) -> Contents:
     def deep_still() -> Iterator[Frame]:
         import imagecodecs
 
-        white = 2 ** (12 if flags & _TWELVE_BITS else 10) - 1
-        yield Frame.from_array(imagecodecs.avif_decode(data), metadata, white=white)
+        yield Frame.from_bits(imagecodecs.avif_decode(data), 12 if flags & _TWELVE_BITS else 10, metadata)
 
     return contents._replace(frames=deep_still()) if is_deep and not is_animated else contents
 

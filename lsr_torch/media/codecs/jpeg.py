@@ -14,6 +14,7 @@ from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
 from lsr_torch.media import exif
 from lsr_torch.media.codecs import pillow
+from lsr_torch.media.codecs.jpeg_variants import Variant, find_variant
 from lsr_torch.media.metadata import Metadata
 from lsr_torch.media.picture import Contents, Frame, Picture
 
@@ -40,7 +41,20 @@ def _metadata(image: Image.Image) -> Metadata:
     return metadata
 
 
+def _read_variant(variant: Variant) -> Contents:
+    image = jpeg_factory(variant.disguised)
+    metadata = _metadata(image)
+
+    def frames() -> Iterator[Frame]:
+        yield Frame.from_bits(variant.decode(), variant.bits, metadata)
+
+    return Contents([metadata.upright_size(image.height, image.width)], frames())
+
+
 def read(file: BinaryIO) -> Contents:
+    if variant := find_variant(file):
+        return _read_variant(variant)
+    file.seek(0)
     image = jpeg_factory(file)
     entries = getattr(image, "mpinfo", {}).get(_MP_ENTRIES, [])
     # Cameras add previews, and editors often cut off the later images but leave their index.

@@ -17,7 +17,7 @@ import numpy as np
 from PIL.PngImagePlugin import Blend, Disposal, PngImageFile, putchunk
 
 from lsr_torch.media import exif
-from lsr_torch.media.codecs import pillow
+from lsr_torch.media.codecs import UnsupportedVariantError, pillow
 from lsr_torch.media.levels import full_scale
 from lsr_torch.media.metadata import Metadata, valid_resolution, with_exif
 from lsr_torch.media.picture import Contents, Frame, Picture
@@ -180,6 +180,8 @@ def read(file: BinaryIO) -> Contents:
     by_name = {chunk.name: chunk for chunk in chunks}
     if b"IHDR" not in by_name:
         raise ValueError("it has no header")
+    if b"CgBI" in by_name:
+        raise UnsupportedVariantError("it is Apple's CgBI, from inside an iOS app")
     header, metadata = by_name[b"IHDR"].read(), _read_metadata(chunks)
     width, height = struct.unpack_from(">II", header)
     count = sum(chunk.name == b"fcTL" for chunk in chunks)

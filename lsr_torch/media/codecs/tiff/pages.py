@@ -3,14 +3,17 @@
 import struct
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL.TiffImagePlugin import TiffImageFile
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffFile, TiffPage, TiffWriter
+from tifffile import COMPRESSION, EXTRASAMPLE, FILETYPE, PHOTOMETRIC, TiffFile, TiffPage, TiffWriter
 
-from lsr_torch.media.codecs import pillow, tiff_tags
-from lsr_torch.media.levels import full_scale
+from lsr_torch.media.alpha import straighten
+from lsr_torch.media.codecs import CameraRawError, UnsupportedVariantError, pillow
+from lsr_torch.media.codecs.tiff import tags
+from lsr_torch.media.codecs.tiff.camera_raw import is_camera_raw
+from lsr_torch.media.codecs.tiff.stacks import read_stack
 from lsr_torch.media.metadata import Metadata
 from lsr_torch.media.picture import Contents, Frame, Picture, Space
 
@@ -18,12 +21,18 @@ _PHOTOMETRICS = {Space.GREY: PHOTOMETRIC.MINISBLACK, Space.RGB: PHOTOMETRIC.RGB,
 _SPACES: dict[int, Space] = {
     **{photometric: space for space, photometric in _PHOTOMETRICS.items()},
     PHOTOMETRIC.MINISWHITE: Space.GREY,
+    PHOTOMETRIC.MASK: Space.GREY,
     PHOTOMETRIC.PALETTE: Space.RGB,
 }
 _PILLOW_PHOTOMETRICS = (PHOTOMETRIC.YCBCR, PHOTOMETRIC.CIELAB)
 _FAX = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
 _CLASSIC_BYTES = 2**32 - 2**28  # Beyond this, offsets may need BigTIFF's 64 bits.
 _COMPRESSION_LEVEL = 3
+_STK_PLANES = 33629  # MetaMorph's tag with an entry for each plane
+
+
+def _layout(metadata: Metadata) -> tags.Layout:
+    return metadata.find(tags.Layout) or tags.Layout()
 
 
 def _decode_with_pillow(file: BinaryIO, index: int, metadata: Metadata) -> Frame:
@@ -47,32 +56,32 @@ def _invert(grey: np.ndarray, bits: int) -> np.ndarray:
     return (1 if grey.dtype.kind == "f" else 2**bits - 1) - grey
 
 
-def _straighten_alpha(samples: np.ndarray, colours: int) -> None:
-    scale = full_scale(samples.dtype)
-    alpha = scale.normalise(samples[..., colours, None])
-    colour = scale.normalise(samples[..., :colours]) / np.where(alpha > 0, alpha, 1)
-    samples[..., :colours] = scale.restore(colour if samples.dtype.kind == "f" else colour.clip(0, 1), samples.dtype)
+def _check_supported(page: TiffPage) -> None:
+    if page.photometric not in _SPACES:
+        raise UnsupportedVariantError(f"its colour space is {getattr(page.photometric, 'name', page.photometric)}")
+    if page.dtype is None or page.dtype.kind == "c" or page.imagedepth > 1:
+        raise UnsupportedVariantError("its samples are complex numbers, of mixed types or a volume")
 
 
 def _decode(page: TiffPage, metadata: Metadata) -> Frame:
-    if page.photometric not in _SPACES or page.dtype is None or page.dtype.kind == "c" or page.imagedepth > 1:
-        raise NotImplementedError("its pixels are raw sensor data, complex numbers or a volume")
+    _check_supported(page)
     space, bits = _SPACES[page.photometric], page.bitspersample
     # Samples are stored either plane by plane or pixel by pixel, so one of their two axes has length 1.
     samples = np.moveaxis(page.asarray(squeeze=False)[:, 0], 0, -1).reshape(page.imagelength, page.imagewidth, -1)
-    if page.photometric == PHOTOMETRIC.PALETTE:
+    if _layout(metadata).colour_table is not None:
+        space = Space.GREY
+    elif page.photometric == PHOTOMETRIC.PALETTE:
         samples = _expand_palette(page, samples)
     else:
         if page.photometric == PHOTOMETRIC.MINISWHITE:
             samples[..., 0] = _invert(samples[..., 0], bits)
         if samples.dtype == np.uint8 and bits in range(2, 8):
-            samples = full_scale(samples.dtype).restore(samples / (2**bits - 1), samples.dtype)
+            samples = Frame.from_bits(samples, bits, metadata).pixels
     if samples.shape[2] < space.value:
-        raise NotImplementedError(f"it has {samples.shape[2]} channels for {space.name}")
+        raise UnsupportedVariantError(f"it has {samples.shape[2]} channels for {space.name}")
     extra = page.extrasamples[0] if page.extrasamples and samples.shape[2] > space.value else None
-    if extra == EXTRASAMPLE.ASSOCALPHA:
-        _straighten_alpha(samples, space.value)
-    return Frame(samples, space, extra in (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA), metadata)
+    frame = Frame(samples, space, extra in (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA), metadata)
+    return straighten(frame) if extra == EXTRASAMPLE.ASSOCALPHA else frame
 
 
 def _check_whole(tiff: TiffFile, pages: list[TiffPage]) -> None:
@@ -86,44 +95,73 @@ def _check_whole(tiff: TiffFile, pages: list[TiffPage]) -> None:
     for number, page in enumerate(pages, 1):
         if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > handle.size:
             raise ValueError(f"page {number} runs past the end")
-    if pages[0].is_reduced and pages[0].subifds:
-        raise NotImplementedError("its first page is only a preview, as in a camera's raw file")
-    if (tiff.imagej_metadata or {}).get("images", 1) > len(pages) * pages[0].samplesperpixel:
-        raise NotImplementedError("it is an ImageJ stack that lists only its first page")
+
+
+def _check_listed(tiff: TiffFile, pages: list[TiffPage]) -> None:
+    """Refuse a file whose pages are only a part of what it holds."""
+    first = pages[0]
+    if first.is_reduced and first.subifds:
+        raise UnsupportedVariantError("its first page is only a preview")
+    is_short = (tiff.imagej_metadata or {}).get("images", 1) > len(pages) * first.samplesperpixel
+    is_short |= _STK_PLANES in first.tags and first.tags[_STK_PLANES].count > len(pages)
+    if is_short or '"truncated": true' in (first.shaped_description or ""):
+        raise UnsupportedVariantError("it is a stack that lists only its first page")
 
 
 def read(file: BinaryIO) -> Contents:
     tiff = TiffFile(file)
     pages = [page.aspage() for page in tiff.pages]
-    described = [(page, tiff_tags.read_metadata(file, page)) for page in pages]
+    if is_camera_raw(pages):
+        raise CameraRawError
+    sizes = [(page.imagelength, page.imagewidth) for page in pages]
+    is_stack = read_stack(pages[0], sizes)[0] is not None
+    # Overviews and thumbnails go, except that OME counts pages.
+    keeps_all = pages[0].is_ome or all(page.is_reduced for page in pages)
+    described = [
+        (index, page, tags.read_metadata(file, page, sizes, is_stack))
+        for index, page in enumerate(pages)
+        if keeps_all or not page.is_reduced
+    ]
 
     def frames() -> Iterator[Frame]:
         _check_whole(tiff, pages)
-        for index, (page, metadata) in enumerate(described):
+        _check_listed(tiff, pages)
+        for index, page, metadata in described:
             if page.photometric in _PILLOW_PHOTOMETRICS or page.compression in _FAX:
                 yield _decode_with_pillow(file, index, metadata)
             else:
                 yield _decode(page, metadata)
 
-    return Contents(
-        [metadata.upright_size(page.imagelength, page.imagewidth) for page, metadata in described], frames()
-    )
+    return Contents([metadata.upright_size(*sizes[index]) for index, _, metadata in described], frames())
+
+
+def _page_options(frame: Frame) -> dict[str, Any]:
+    pixels, layout = frame.pixels, _layout(frame.metadata)
+    options: dict[str, Any] = {"data": pixels[..., 0], "photometric": _PHOTOMETRICS[frame.space]}
+    if layout.is_mask:
+        return options | {"photometric": PHOTOMETRIC.MASK, "subfiletype": FILETYPE.MASK}
+    if layout.colour_table is not None:
+        return options | {"photometric": PHOTOMETRIC.PALETTE, "colormap": layout.colour_table}
+    if pixels.shape[2] == 1:
+        return options
+    bands = [EXTRASAMPLE.UNSPECIFIED] * (pixels.shape[2] - frame.first_band)
+    return options | {
+        "data": np.moveaxis(pixels, 2, 0) if layout.is_planar else pixels,
+        "planarconfig": "separate" if layout.is_planar else "contig",
+        "extrasamples": [EXTRASAMPLE.UNASSALPHA] * frame.has_alpha + bands or None,
+    }
 
 
 def write(file: BinaryIO, picture: Picture, quality: int | None) -> None:
     is_big = sum(frame.pixels.nbytes for frame in picture.frames) > _CLASSIC_BYTES
+    sizes = [frame.size for frame in picture.frames]
     with TiffWriter(file, bigtiff=is_big, byteorder="<") as writer:
         for frame in picture.frames:
-            pixels = frame.pixels
-            bands = [EXTRASAMPLE.UNSPECIFIED] * (pixels.shape[2] - frame.first_band)
             writer.write(
-                pixels if pixels.shape[2] > 1 else pixels[..., 0],
-                photometric=_PHOTOMETRICS[frame.space],
-                planarconfig="contig" if pixels.shape[2] > 1 else None,
-                extrasamples=[EXTRASAMPLE.UNASSALPHA] * frame.has_alpha + bands or None,
                 compression="zlib",
                 compressionargs={"level": _COMPRESSION_LEVEL},
-                predictor=pixels.dtype.kind in "iu" and pixels.itemsize <= 4,
-                **tiff_tags.write_options(frame.metadata),
+                predictor=frame.pixels.dtype.kind in "iu" and frame.pixels.itemsize <= 4,
+                **_page_options(frame),
+                **tags.write_options(frame.metadata, sizes),
             )
-    tiff_tags.append_subdirectories(file, [frame.metadata for frame in picture.frames])
+    tags.append_subdirectories(file, [frame.metadata for frame in picture.frames])

@@ -2,15 +2,21 @@
 
 import io
 import struct
+from dataclasses import dataclass
 from typing import Any, BinaryIO
 
+import numpy as np
 from PIL import Image
 from PIL.ExifTags import IFD, Base
 from PIL.TiffImagePlugin import ImageFileDirectory_v2
-from tifffile import DATATYPE, RESUNIT, TiffFile, TiffPage
+from tifffile import DATATYPE, PHOTOMETRIC, RESUNIT, TiffFile, TiffPage
 
 from lsr_torch.media import exif
-from lsr_torch.media.metadata import Metadata, valid_resolution
+from lsr_torch.media.codecs.tiff.geo import Georeference
+from lsr_torch.media.codecs.tiff.stacks import Stack, read_stack
+from lsr_torch.media.codecs.tiff.values import raw_value
+from lsr_torch.media.metadata import Annotation, Metadata, valid_resolution
+from lsr_torch.media.picture import Size
 
 _TEXTS = (
     Base.DocumentName,
@@ -31,15 +37,25 @@ _UNITS_AN_INCH: dict[int, float] = {
     RESUNIT.MILLIMETER: 25.4,
     RESUNIT.MICROMETER: 25_400,
 }
+_RAMP_SWINGS = 8  # A rainbow crosses its range a few times, and the palette of a picture dozens of times.
 # tifffile will not write the tags that point to EXIF, so it is given unused ones that sort in the same place.
 _PLACEHOLDERS = {IFD.Exif: IFD.Exif - 1, IFD.GPSInfo: IFD.GPSInfo - 1}
 
 
-def _raw(file: BinaryIO, page: TiffPage, code: int) -> bytes:
-    if (tag := page.tags.get(code)) is None:
-        return b""
-    file.seek(tag.valueoffset)
-    return file.read(tag.valuebytecount)
+@dataclass(frozen=True)
+class Layout(Annotation):
+    """How a page is stored, where a stack's description or a map's reader counts on it."""
+
+    is_planar: bool = False
+    is_mask: bool = False
+    unit: int = RESUNIT.INCH
+    colour_table: np.ndarray | None = None  # that tints grey samples
+
+    feature = "stack"
+
+    @property
+    def description(self) -> str:
+        return "the colour table" * (self.colour_table is not None)
 
 
 def _subdirectories(file: BinaryIO, page: TiffPage) -> exif.Tags:
@@ -51,14 +67,35 @@ def _subdirectories(file: BinaryIO, page: TiffPage) -> exif.Tags:
     return {code: value for code, value in exif.to_tags(directory).items() if code in exif.SUBDIRECTORIES}
 
 
-def read_metadata(file: BinaryIO, page: TiffPage) -> Metadata:
-    tags: exif.Tags = {
-        code: text.decode("latin-1") for code in _TEXTS if (text := _raw(file, page, code).rstrip(b"\0"))
-    }
-    if (orientation := int(page.tags.valueof(Base.Orientation, 1))) != 1:
-        tags[Base.Orientation] = orientation
-    unread = ["the GeoTIFF position"] * page.is_geotiff + ["the OME description"] * page.is_ome
-    if page.is_ome or page.is_shaped:  # Both descriptions state the old size.
+def _is_ramp(table: np.ndarray) -> bool:
+    """Whether a palette only tints intensities, so that the index between two others has a colour between theirs."""
+    return bool(np.abs(np.diff(table.astype(float))).sum(1).max() <= _RAMP_SWINGS * float(table.max()))
+
+
+def _annotations(page: TiffPage, sizes: list[Size], is_stack: bool) -> tuple[list[Annotation], list[str]]:
+    stack, unread = read_stack(page, sizes)
+    table = page.colormap if page.photometric == PHOTOMETRIC.PALETTE else None
+    if table is not None and not (is_stack and _is_ramp(table)):  # The page becomes RGB.
+        unread += [stack.description] if stack and stack.description else []
+        stack = table = None
+    layout = Layout(is_mask=page.photometric == PHOTOMETRIC.MASK)
+    if is_stack:
+        layout = Layout(page.shaped[0] > 1, unit=page.resolutionunit, colour_table=table)
+    if page.is_lsm or page.is_stk or page.is_fluoview:
+        unread.append("the microscope maker's description")
+    return [found for found in (layout, stack, Georeference.read(page)) if found], unread
+
+
+def read_metadata(file: BinaryIO, page: TiffPage, sizes: list[Size], is_stack: bool) -> Metadata:
+    """`sizes` are those of all the file's pages, and `is_stack` says that one of them describes the others."""
+    tags: exif.Tags = {code: text.decode("latin-1") for code in _TEXTS if (text := raw_value(page, code).rstrip(b"\0"))}
+    annotations, unread = _annotations(page, sizes, is_stack)
+    # Maps and stacks are described as they are stored, and their readers turn nothing.
+    is_fixed = is_stack or any(isinstance(annotation, Georeference) for annotation in annotations)
+    tags[Base.Orientation] = 1 if is_fixed else int(page.tags.valueof(Base.Orientation, 1))
+    if tags[Base.Orientation] == 1 and not is_fixed:  # XMP may yet give one.
+        del tags[Base.Orientation]
+    if page.is_ome or page.is_shaped or page.is_imagej:
         tags.pop(Base.ImageDescription, None)
     if tags.get(Base.Software) == "tifffile.py":
         del tags[Base.Software]
@@ -68,20 +105,21 @@ def read_metadata(file: BinaryIO, page: TiffPage) -> Metadata:
         unread.append("damaged EXIF")
     ratios = [page.tags.valueof(code, (0, 0)) for code in (Base.XResolution, Base.YResolution)]
     across, down = (ratio[1] and ratio[0] / ratio[1] * _UNITS_AN_INCH.get(page.resolutionunit, 1) for ratio in ratios)
-    no_data = _raw(file, page, _NO_DATA).strip(b"\0 ")
+    no_data = raw_value(page, _NO_DATA).strip(b"\0 ")
     return Metadata(
-        icc=_raw(file, page, _ICC),
+        icc=raw_value(page, _ICC),
         exif=tags,
-        xmp=_raw(file, page, _XMP),
-        iptc=_raw(file, page, _IPTC),
+        xmp=raw_value(page, _XMP),
+        iptc=raw_value(page, _IPTC),
         resolution=valid_resolution((across, down)),
         in_inches=page.resolutionunit in _UNITS_AN_INCH,
         no_data=float(no_data) if no_data else None,
+        annotations=tuple(annotations),
         unread=tuple(unread),
     )
 
 
-def write_options(metadata: Metadata) -> dict[str, Any]:
+def write_options(metadata: Metadata, sizes: list[Size]) -> dict[str, Any]:
     """Arguments for `TiffWriter.write`, after which `append_subdirectories` must run."""
     texts: dict[int, str] = {code: text for code in _TEXTS if isinstance(text := metadata.exif.get(code), str)}
     if metadata.no_data is not None:
@@ -94,10 +132,16 @@ def write_options(metadata: Metadata) -> dict[str, Any]:
     )
     tags += [(code, kind, len(block), block) for code, kind, block in blocks if block]
     tags += [(unused, DATATYPE.LONG, 1, 0) for code, unused in _PLACEHOLDERS.items() if metadata.exif.get(code)]
+    tags = [(int(code), *rest, False) for code, *rest in tags]
+    if stack := metadata.find(Stack):
+        tags += stack.tags(sizes)
+    if place := metadata.find(Georeference):
+        tags += place.tags()
+    unit = (metadata.find(Layout) or Layout()).unit if metadata.dpi else RESUNIT.NONE
     return {
-        "extratags": [(int(code), *rest, False) for code, *rest in tags],
-        "resolution": metadata.resolution,
-        "resolutionunit": RESUNIT.INCH if metadata.dpi else RESUNIT.NONE,
+        "extratags": tags,
+        "resolution": metadata.resolution and [value / _UNITS_AN_INCH.get(unit, 1) for value in metadata.resolution],
+        "resolutionunit": unit,
         "software": False,
         "metadata": None,
     }

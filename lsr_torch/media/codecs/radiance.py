@@ -1,0 +1,63 @@
+"""Radiance HDR. imagecodecs does the pixels, but knows one orientation and keeps none of the header."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import imagecodecs
+import numpy as np
+from PIL.ExifTags import Base
+
+from lsr_torch.media.codecs import UnsupportedVariantError
+from lsr_torch.media.metadata import Annotation, Metadata
+from lsr_torch.media.picture import Contents, Frame, Picture
+
+_HEADER = re.compile(rb"#\?.*\n((?:.+\n)*?)\r?\n([-+][XY]) +(\d+) +([-+][XY]) +(\d+) *\r?\n")
+_HEADER_BYTES = 2**16
+_ORIENTATIONS = (b"-Y+X", b"-Y-X", b"+Y-X", b"+Y+X", b"+X-Y", b"-X-Y", b"-X+Y", b"+X+Y")  # in EXIF's order
+_LARGEST = 1e38
+
+
+@dataclass(frozen=True)
+class Header(Annotation):
+    """Exposure, primaries, the view and comments."""
+
+    lines: tuple[bytes, ...]
+
+    feature = "radiance"
+
+    @property
+    def description(self) -> str:
+        is_notable = any(line.startswith((b"EXPOSURE=", b"PRIMARIES=")) for line in self.lines)
+        return "the Radiance header" * is_notable
+
+
+def read(file: BinaryIO) -> Contents:
+    if (header := _HEADER.match(file.read(_HEADER_BYTES))) is None:
+        raise ValueError("its header is incomplete")
+    if b"FORMAT=32-bit_rle_xyze" in header[1]:
+        raise UnsupportedVariantError("its colours are XYZ")
+    lines = tuple(line for line in header[1].splitlines() if not line.startswith(b"FORMAT="))
+    orientation = _ORIENTATIONS.index(header[2] + header[4]) + 1
+    metadata = Metadata(exif={Base.Orientation: orientation}, linear=True, annotations=(Header(lines),))
+    rows, columns = int(header[3]), int(header[5])
+
+    def frames() -> Iterator[Frame]:
+        file.seek(header.end())
+        pixels = np.empty((rows, columns, 3), np.float32)
+        imagecodecs.rgbe_decode(file.read(), header=False, rle=True, out=pixels)
+        yield Frame.from_array(pixels, metadata)
+
+    return Contents([metadata.upright_size(rows, columns)], frames())
+
+
+def write(file: BinaryIO, picture: Picture, quality: int | None) -> None:
+    frame = picture.frames[0]
+    header = frame.metadata.find(Header) or Header(())
+    lines = [b"#?RADIANCE", *header.lines, b"FORMAT=32-bit_rle_rgbe", b"", b"-Y %d +X %d" % frame.size, b""]
+    file.write(b"\n".join(lines))
+    pixels = np.ascontiguousarray(np.nan_to_num(frame.pixels).clip(0, _LARGEST))
+    # Run lengths can make noise longer, beyond the room that the library allows by itself.
+    room = 5 * frame.size[0] * (frame.size[1] + 2) + 1024
+    file.write(imagecodecs.rgbe_encode(pixels, header=False, rle=True, out=room))

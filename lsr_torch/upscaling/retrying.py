@@ -1,0 +1,39 @@
+"""Trying again with smaller tiles when a GPU runs out of memory."""
+
+import logging
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+
+from lsr_torch.errors import MediaError
+from lsr_torch.models.layer import LSR
+
+log = logging.getLogger(__name__)
+
+_TILES = (256, 128, 64, 32)  # sides, in input pixels
+
+_Result = TypeVar("_Result")
+
+
+def shrinking_tiles(source: Path, models: Collection[LSR], work: Callable[[], _Result]) -> _Result:
+    """Return what `work` does, which tiles do not change. The models get their own tiles back."""
+    own = {model: model.tile for model in models}
+    smaller = [tile for tile in _TILES if any(given is None or tile < given for given in own.values())]
+    try:
+        while True:
+            try:
+                return work()
+            except torch.OutOfMemoryError:
+                pass  # The retry comes after this block, whose traceback holds on to the tensors.
+            torch.cuda.empty_cache()
+            if not smaller:
+                raise MediaError(f"{source}: the GPU ran out of memory, even with small tiles; try --device cpu")
+            tile = smaller.pop(0)
+            log.warning("%s: the GPU ran out of memory; trying again with tiles of %d pixels", source, tile)
+            for model, given in own.items():
+                model.tile = min(tile, given or tile)
+    finally:
+        for model, given in own.items():
+            model.tile = given
