@@ -15,9 +15,9 @@ from lsr_torch.benchmark.arena import Arena, Job
 from lsr_torch.benchmark.memory import peak_bytes
 from lsr_torch.benchmark.steps import growing_variants
 from lsr_torch.benchmark.timing import timed
+from lsr_torch.benchmark.video import time_video
 from lsr_torch.devices import thread_count
 from lsr_torch.errors import LSRError, MissingExtraError
-from lsr_torch.evaluation.video import time_video
 from lsr_torch.extras import require_extra
 from lsr_torch.models.layer import LSR
 from lsr_torch.models.shipped import VIDEO_MODEL

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from lsr_torch.benchmark import video as benchmark
 from lsr_torch.errors import MediaError
 from lsr_torch.evaluation import video
 from lsr_torch.evaluation.protocol import Protocol, scored_luma
@@ -47,10 +48,10 @@ def test_timing_runs_each_method_on_every_frame(double, monkeypatch):
     def run_once(calls, rounds, device):
         return {name: [(call(), 0.5)[1]] for name, call in calls.items()}
 
-    monkeypatch.setattr(video, "time_in_turns", run_once)
-    monkeypatch.setattr(video, "TIMED_ROUNDS", 1)
+    monkeypatch.setattr(benchmark, "time_in_turns", run_once)
+    monkeypatch.setattr(benchmark, "TIMED_ROUNDS", 1)
     model, shapes = double(), []
     model.register_forward_hook(lambda module, inputs, output: shapes.append(output.shape))
     names = ["model alone", "without encoder", "with encoder", "FFmpeg Lanczos"]
-    assert video.time_video(model, frames=2) == dict.fromkeys(names, 4.0)
-    assert shapes == [(1, 1, 720, 1280)] * 7  # one to warm up, and two for each method that has the model
+    assert benchmark.time_video(model, frames=2) == dict.fromkeys(names, 4.0)
+    assert shapes == [(1, 1, 720, 1280)] * 8  # two to warm up, and two for each method that has the model
