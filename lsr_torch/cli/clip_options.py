@@ -12,6 +12,22 @@ _OPTIONS = (
     click.Option(
         ["--no-smoothing", "smoothing"], flag_value=False, default=True, help="Enlarge each frame of a clip alone."
     ),
+    click.Option(
+        ["--deinterlace"],
+        type=click.Choice(["auto", "on", "off"]),
+        default="auto",
+        show_default=True,
+        help="Deinterlace clips; auto follows their tags.",
+    ),
+    click.Option(
+        ["--field-order"],
+        type=click.Choice(["auto", "tff", "bff"]),
+        default="auto",
+        show_default=True,
+        help="Top or bottom field first, where the tag is wrong.",
+    ),
+    click.Option(["--field-rate"], is_flag=True, help="Make a frame of each field, which doubles the rate."),
+    click.Option(["--detelecine"], is_flag=True, help="Undo 3:2 pulldown, from 30 frames a second to the film's 24."),
 )
 
 

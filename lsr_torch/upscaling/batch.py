@@ -95,14 +95,14 @@ class Batch:
 
         if self._settings.wrap:
             raise MediaError(f"{job.source}: --wrap is for pictures, not clips")
-        size, factor = None, self._sizing.scale
+        size, factor, max_pixels = None, self._sizing.scale, self._settings.max_pixels
         if factor is None or factor not in self._clip_models.scales:
-            old_size = video_size(job.source)
+            old_size = video_size(job.source, max_pixels=max_pixels)
             size = self._sizing.output_size(old_size)
             factor = factor_between(old_size, size)
         model = self._clip_models.nearest(factor)
-        enlarge = partial(upscale_video, job.source, job.target, model, size=size, **self._settings.clip)
-        shrinking_tiles(job.source, [model], enlarge)
+        options = {"size": size, "max_pixels": max_pixels, **self._settings.clip}
+        shrinking_tiles(job.source, [model], partial(upscale_video, job.source, job.target, model, **options))
 
     def _attempt(self, job: Job) -> str | None:
         """Do one job, and return why it failed if the next one may yet succeed."""

@@ -37,6 +37,13 @@ def _paint_waves(index, planes, peak):
         plane[:] = (0.5 + 0.4 * np.sin(x / 5 + y / 7 + index + number)) * peak
 
 
+def _flagged(frame, field_order):
+    graph = av.filter.Graph()
+    graph.link_nodes(graph.add_buffer(frame), graph.add("setfield", field_order), graph.add("buffersink")).configure()
+    graph.vpush(frame)
+    return graph.vpull()
+
+
 def _add_sound(output, codec, language):
     stream = output.add_stream(codec, 48000, layout="mono")
     stream.metadata["language"] = language
@@ -52,7 +59,7 @@ def _write_sound(output, stream, seconds):
 
 @pytest.fixture
 def make_clip(tmp_path):
-    """Write a clip with PyAV alone. `times` are in milliseconds, and `prepare(output, stream)` may add to it."""
+    """Write a clip with PyAV alone. `times` are in ticks, and `prepare(output, stream)` may add to it."""
 
     def make(
         name="in.mkv",
@@ -66,10 +73,13 @@ def make_clip(tmp_path):
         options=None,
         muxing=None,
         prepare=None,
+        rate=25,
+        tick=MILLISECOND,
+        field_order=None,
     ):
         path = tmp_path / name
         with av.open(path, "w", container_options=muxing or {}) as output:
-            stream = output.add_stream(codec, 25, options, width=size[1], height=size[0], time_base=MILLISECOND)
+            stream = output.add_stream(codec, rate, options, width=size[1], height=size[0], time_base=tick)
             stream.pix_fmt = pixels
             sounds = [_add_sound(output, *track) for track in sound]
             subtitles = output.add_mux_stream("subrip", time_base=MILLISECOND) if cues else None
@@ -78,11 +88,11 @@ def make_clip(tmp_path):
             for index, time in enumerate(times):
                 frame = av.VideoFrame(size[1], size[0], pixels)
                 paint(index, _planes(frame), 2 ** frame.format.components[0].bits - 1)
-                frame.pts, frame.time_base = time, MILLISECOND
-                output.mux(stream.encode(frame))
+                frame.pts, frame.time_base = time, tick
+                output.mux(stream.encode(_flagged(frame, field_order) if field_order else frame))
             output.mux(stream.encode(None))
             for track in sounds:
-                _write_sound(output, track, times[-1] / 1000)
+                _write_sound(output, track, float(times[-1] * tick))
             for start, duration, text in cues:
                 packet = av.Packet(text.encode())
                 packet.stream, packet.time_base = subtitles, MILLISECOND

@@ -90,7 +90,7 @@ def test_only_local_clips_are_opened(make_clip, upscale, tmp_path, monkeypatch):
     source = make_clip()
     playlist = tmp_path / "list.mp4"
     playlist.write_text(f"ffconcat version 1.0\nfile {source.name}\n")
-    with pytest.raises(MediaError, match="not an MP4"):
+    with pytest.raises(MediaError, match="it is a playlist"):
         upscale(playlist)
     with pytest.raises(MediaError, match="only local files"):
         upscale(f"concat:{source}")
@@ -119,6 +119,9 @@ def test_sound_alone_is_no_clip(tmp_path, upscale):
         ({"codec": "vp9", "name": "out.mov"}, "MOV cannot hold vp9"),
         ({"codec": "ffv1", "crf": 3}, "takes no crf"),
         ({"crf": 52}, "from 0 to 51"),
+        ({"deinterlace": True}, "one of auto, on, off"),
+        ({"field_order": "top"}, "one of auto, tff, bff"),
+        ({"field_rate": True, "deinterlace": "off"}, "needs deinterlacing"),
         ({"size": (0, 10)}, "above 0"),
         ({"size": (10**6, 10**6)}, "larger than"),
     ],
@@ -173,6 +176,13 @@ def test_memory_does_not_grow_with_length(make_clip, double, tmp_path):
     assert peaks[1] - peaks[0] < 30 * 96 * 128  # Holding the frames would take over 100 planes more.
 
 
-def test_progress_shows_the_rate_and_the_time_left(make_clip, upscale, capsys):
+def test_progress_in_a_log_is_plain_lines(make_clip, upscale, capsys, monkeypatch):
+    monkeypatch.setattr("lsr_torch.progress.SECONDS_BETWEEN_LINES", 1e-9)
+    upscale(make_clip(), progress=True)
+    assert re.fullmatch(r"(in\.mkv \d+%, \S+ gone, \S+ left\n)+", capsys.readouterr().err)
+
+
+def test_progress_on_a_terminal_shows_the_rate_and_the_time_left(make_clip, upscale, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     upscale(make_clip(), progress=True)
     assert re.search(r"5/5 \[[\d:]+<00:00, +[\d.]+(frame/s|s/frame)", capsys.readouterr().err)

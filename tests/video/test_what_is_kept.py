@@ -165,7 +165,7 @@ def test_size_is_as_shown(make_clip, upscale):
         ("yuv420p", "prores", "out.mov", "yuv422p10le"),
         ("yuv420p12le", "libx264", "out.mkv", "yuv420p10le"),
         ("gbrp10le", "ffv1", "out.mkv", "yuv444p10le"),
-        ("yuva420p", "ffv1", "out.mkv", "yuv420p"),
+        ("yuva420p", "ffv1", "out.mkv", "yuva420p"),
     ],
 )
 def test_a_change_of_layout_keeps_the_colours(make_clip, read, upscale, caplog, pixels, codec, name, expected):
@@ -179,12 +179,36 @@ def test_a_change_of_layout_keeps_the_colours(make_clip, read, upscale, caplog, 
     colours = [frame.to_ndarray(format="rgb24")[8, 8].astype(int) for frame in (before, after)]
     assert np.abs(colours[0] - colours[1]).max() <= 3
     assert ("10 of the clip's 12 bits" in caplog.text) == ("12" in pixels)
-    assert ("alpha" in caplog.text) == ("yuva" in pixels)
 
 
-def test_interlacing_is_reported_once(make_clip, upscale, caplog):
-    upscale(make_clip("in.mp4", "libx264", options={"x264-params": "tff=1"}))
-    assert caplog.text.count("interlaced") == 1
+def test_pyav_cannot_give_matroska_a_pixel_aspect(make_clip, read):
+    """If this fails, `media/video/matroska.py` is no longer needed."""
+
+    def widen(output, stream):
+        stream.sample_aspect_ratio = Fraction(4, 3)
+
+    assert read(make_clip("in.webm", "libvpx-vp9", prepare=widen)).aspect != Fraction(4, 3)
+
+
+@pytest.mark.parametrize(
+    ("size", "tagged", "expected"),
+    [
+        ((480, 16), {}, (1, 6, 6, 6)),
+        ((576, 16), {}, (1, 5, 5, 1)),
+        ((360, 16), {}, (1, 6, 1, 1)),
+        ((720, 16), {}, (1, 1, 1, 1)),
+        ((16, 1280), {}, (1, 1, 1, 1)),
+        ((480, 16), {"colorspace": 1, "color_range": 2}, (2, 1, 1, 1)),
+        ((480, 16), {"color_primaries": 9, "color_trc": 16}, (1, 9, 9, 16)),
+    ],
+)
+def test_missing_tags_become_what_a_player_assumes_for_the_input(make_clip, upscale, size, tagged, expected):
+    def tag(output, stream):
+        for name, code in tagged.items():
+            setattr(stream, name, code)
+
+    frame = upscale(make_clip("in.mp4", "libx264", size=size, times=[0], prepare=tag), "out.mp4").frames[0]
+    assert (frame.color_range, frame.colorspace, frame.color_primaries, frame.color_trc) == expected
 
 
 def test_a_lower_crf_is_more_faithful(make_clip, read, upscale):

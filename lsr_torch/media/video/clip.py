@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsr_torch.errors import UsageError
 from lsr_torch.media.picture import Size
 
-FULL_RANGE = 2  # FFmpeg's AVCOL_RANGE_JPEG
 # The luma rows and columns that one chroma sample covers.
 SUBSAMPLINGS = {"420": (2, 2), "422": (1, 2), "444": (1, 1), "440": (2, 1), "411": (1, 4), "410": (4, 4)}
 GREY = "grey"
@@ -30,11 +30,13 @@ class Layout:
     chroma: str = "420"  # a key of SUBSAMPLINGS, or GREY
     bits: int = 8
     siting: str = "left"
+    alpha: bool = False
 
     @property
     def pixel_format(self) -> str:
-        """FFmpeg's name."""
-        return ("gray" if self.chroma == GREY else f"yuv{self.chroma}p") + (f"{self.bits}le" if self.bits > 8 else "")
+        """FFmpeg's name, if it has such a format."""
+        planes = ("gray" if self.chroma == GREY else "yuv") + "a" * self.alpha
+        return planes + ("" if self.chroma == GREY else f"{self.chroma}p") + (f"{self.bits}le" if self.bits > 8 else "")
 
     @property
     def peak(self) -> int:
@@ -61,6 +63,31 @@ class ColourTags(NamedTuple):
     color_trc: int = 2
 
 
+class Hdr(NamedTuple):
+    """HDR10's static metadata. Each part may be missing."""
+
+    primaries: tuple[float, ...] | None = None  # of the mastering display: x and y of red, green, blue and white
+    luminance: tuple[float, float] | None = None  # its least and most, in cd/m2
+    light_level: tuple[int, int] | None = None  # MaxCLL and MaxFALL
+
+
+@dataclass(frozen=True)
+class Fields:
+    """What to do about interlacing. The names are `upscale_video`'s."""
+
+    deinterlace: str = "auto"
+    field_order: str = "auto"
+    field_rate: bool = False
+    detelecine: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in ("deinterlace", ("auto", "on", "off")), ("field_order", ("auto", "tff", "bff")):
+            if getattr(self, name) not in choices:
+                raise UsageError(f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
+        if self.field_rate and (self.detelecine or self.deinterlace == "off"):
+            raise UsageError("one frame a field needs deinterlacing, and does not go with undoing telecine")
+
+
 @dataclass(frozen=True)
 class Clip:
     """A video stream. Its size is as stored, before the display matrix turns it."""
@@ -73,6 +100,8 @@ class Clip:
     pixel_aspect: Fraction | None = None
     display_matrix: tuple[int, ...] | None = None
     rotation: int = 0  # degrees anticlockwise, as the matrix has it
+    hdr: Hdr | None = None
+    interlaced: bool = False  # as the stream or its first picture is tagged
 
     def turned(self, size: Size) -> Size:
         """Convert between a size as stored and as shown, in either direction."""
@@ -84,3 +113,4 @@ class Frame:
     planes: tuple[np.ndarray, ...]  # Y, then Cb and Cr unless it is grey
     pts: int  # with the next, in the clip's time base
     duration: int
+    alpha: np.ndarray | None = None

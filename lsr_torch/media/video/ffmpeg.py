@@ -37,17 +37,20 @@ def captured_log(level: int) -> Iterator[list[tuple[int, str, str]]]:
 
 def plane_views(picture: av.VideoFrame, dtype: np.dtype) -> tuple[np.ndarray, ...]:
     """View each plane without its rows' padding."""
-    return tuple(
-        np.ndarray((plane.height, plane.width), dtype, memoryview(plane), strides=(plane.line_size, dtype.itemsize))
-        for plane in picture.planes
-    )
+    views = []
+    for plane in picture.planes:
+        strides = abs(plane.line_size), dtype.itemsize
+        rows: np.ndarray = np.ndarray((plane.height, plane.width), dtype, memoryview(plane), strides=strides)
+        views.append(rows if plane.line_size > 0 else rows[::-1])  # Some old codecs store the last row first.
+    return tuple(views)
 
 
 def to_picture(frame: Frame, clip: Clip) -> av.VideoFrame:
     """Copy a frame into FFmpeg's memory, with its time and colour tags."""
     height, width = frame.planes[0].shape
     picture = av.VideoFrame(width, height, clip.layout.pixel_format)
-    for view, plane in zip(plane_views(picture, clip.layout.dtype), frame.planes, strict=True):
+    planes = (*frame.planes, frame.alpha) if clip.layout.alpha else frame.planes
+    for view, plane in zip(plane_views(picture, clip.layout.dtype), planes, strict=True):
         view[:] = plane
     picture.pts, picture.duration, picture.time_base = frame.pts, frame.duration, clip.time_base
     for name, code in clip.colour._asdict().items():

@@ -1,7 +1,11 @@
 """Giving a Matroska file its pixel aspect.
 
-FFmpeg's muxer reads the aspect from a field that PyAV cannot set. But it writes a display size for side-by-side
-stereo, so the writer asks for that, and the elements are overwritten in place once the file is closed.
+FFmpeg cannot be made to do this from PyAV 18. Its muxer reads the aspect only from `AVStream.sample_aspect_ratio`,
+which PyAV neither sets nor copies from a template, and which no option or tag reaches. The codec's own aspect is no way
+out: VP9 and AV1 have none. A test fails once PyAV can set the field, and this file should then go.
+
+The muxer does write a display size for side-by-side stereo. So the writer asks for that, and the elements are
+overwritten in place once the file is closed.
 """
 
 import re

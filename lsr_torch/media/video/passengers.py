@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
@@ -19,6 +20,15 @@ _TEXT_SUBTITLES = {"srt", "subrip", "ass", "ssa", "mov_text", "webvtt", "text"}
 _BITS_A_CHANNEL = 96_000
 _OPUS_RATE = 48_000
 _MILLISECOND = Fraction(1, 1000)
+_SHORTEST_PACKET = Fraction(1, 8000)  # seconds: a sample at the lowest rate, which is a tick in MP4
+
+
+def _usual_layout(layout: av.AudioLayout) -> av.AudioLayout:
+    """The usual layout of that many channels, if there is one."""
+    try:
+        return av.AudioLayout(f"{layout.nb_channels}c")
+    except ValueError:
+        return layout
 
 
 class Passenger:
@@ -26,39 +36,64 @@ class Passenger:
 
     def __init__(self, source: Any, output: OutputContainer, container: Container) -> None:
         self._source = source
+        self._earliest: int | None = None  # for the next packet
+        self._expected = 0
+        self._needs_steps = source.type == "audio" and not container.is_matroska
         self.stream = self._add_stream(output, container)
         self.stream.metadata.update(source.metadata)
         self.stream.disposition = source.disposition.value
 
     def _add_stream(self, output: OutputContainer, container: Container) -> Any:
-        return output.add_stream_from_template(self._source, opaque=True)
+        stream = output.add_stream_from_template(self._source, opaque=True)
+        if stream.type == "audio" and stream.layout.name.endswith(" channels"):  # MP4 refuses unnamed ones at its end.
+            stream.layout = _usual_layout(stream.layout)
+        return stream
 
     def carry(self, packet: av.Packet) -> list[av.Packet]:
         packet.stream = self.stream
-        return [packet]
+        return [self._in_order(packet)]
+
+    def _in_order(self, packet: av.Packet) -> av.Packet:
+        """Old containers leave times out or let them go back, which the new ones refuse."""
+        time = self._expected if packet.pts is None else packet.pts
+        packet.pts = packet.dts = time = time if self._earliest is None else max(time, self._earliest)
+        self._earliest = time + self._needs_steps * math.ceil(_SHORTEST_PACKET / packet.time_base)
+        self._expected = time + (packet.duration or 0)
+        return packet
 
     def finish(self) -> list[av.Packet]:
         return []
 
 
 class _ConvertedAudio(Passenger):
+    _has_begun = False
+
     def _add_stream(self, output: OutputContainer, container: Container) -> Any:
         source = self._source.codec_context
+        layout = _usual_layout(source.layout)  # Encoders refuse unnamed channels and the "side" variants.
+        # A disc's PCM has a framing that no other container holds.
+        if container.muxer == "matroska" and source.codec.lossless and not source.codec.lossy:
+            samples = "s32" if source.format and source.format.bits > 16 else "s16"
+            return output.add_stream("flac", source.sample_rate, layout=layout, format=samples)
         rates = av.Codec(container.audio, "w").audio_rates or [source.sample_rate]
         rate = source.sample_rate if source.sample_rate in rates else _OPUS_RATE
-        # Encoders refuse unnamed channels and the "side" variants, so ask for the usual layout of that count.
-        channels = source.layout.nb_channels
-        layout = av.AudioLayout(f"{channels}c")
-        return output.add_stream(container.audio, rate, layout=layout, bit_rate=_BITS_A_CHANNEL * channels)
+        return output.add_stream(container.audio, rate, layout=layout, bit_rate=_BITS_A_CHANNEL * layout.nb_channels)
 
     def _encode(self, packet: av.Packet | None) -> list[av.Packet]:
-        return [encoded for sound in self._source.decode(packet) for encoded in self.stream.encode(sound)]
+        try:
+            sounds = self._source.decode(packet)
+        except av.InvalidDataError:
+            if self._has_begun:
+                raise
+            return []  # A recording may begin in the middle of a packet.
+        self._has_begun = True
+        return [self._in_order(encoded) for sound in sounds for encoded in self.stream.encode(sound)]
 
     def carry(self, packet: av.Packet) -> list[av.Packet]:
         return self._encode(packet)
 
     def finish(self) -> list[av.Packet]:
-        return self._encode(None) + self.stream.encode(None)
+        return self._encode(None) + [self._in_order(encoded) for encoded in self.stream.encode(None)]
 
 
 class _ConvertedSubtitles(Passenger):
@@ -104,7 +139,7 @@ def _works(way: Callable[..., Passenger], source: Stream, container: Container) 
 
 def board(source: Stream, output: OutputContainer, container: Container, target: Path) -> Passenger | None:
     """Add a stream to `output` in the best way that works, and say so unless it is a plain copy."""
-    codec = source.codec_context.codec.canonical_name if source.codec_context else source.name
+    codec = source.codec_context.codec.canonical_name if source.codec_context else getattr(source, "name", None)
     name = f"{source.type} stream {source.index}" + (f" ({codec})" if codec else "")
     ways = _ways(source)
     way = next((way for way in ways if _works(way, source, container)), None)

@@ -9,22 +9,15 @@ import av.logging
 import numpy as np
 from av.sidedata.sidedata import Type as SideData
 
-from lsr_torch.media.video.clip import FULL_RANGE, GREY, SITINGS, SUBSAMPLINGS, Clip, ColourTags, Layout
+from lsr_torch.media.video.clip import GREY, SITINGS, SUBSAMPLINGS, Clip, Layout
+from lsr_torch.media.video.colour_tags import colour_tags, is_rgb
 from lsr_torch.media.video.ffmpeg import captured_log
+from lsr_torch.media.video.hdr import read_hdr
+from lsr_torch.media.video.sources import Clock
 
-_BT709, _LIMITED_RANGE = 1, 1
 _PLANAR_DEPTHS = (8, 9, 10, 12, 14, 16)
 _FALLBACK_RATE = Fraction(25)
-_HDR_METADATA = {
-    SideData.MASTERING_DISPLAY_METADATA,
-    SideData.CONTENT_LIGHT_LEVEL,
-    SideData.DYNAMIC_HDR_PLUS,
-    SideData.DOVI_METADATA,
-}
-
-
-def is_rgb(picture: av.VideoFrame) -> bool:
-    return picture.format.is_rgb or picture.format.has_palette
+_CLOCK_RATE = 1000  # A rate as high as this is the container's clock, and not the frames'.
 
 
 def _siting(picture: av.VideoFrame) -> str:
@@ -40,48 +33,42 @@ def _siting(picture: av.VideoFrame) -> str:
     return found[1] if found and found[1] in SITINGS else "left"  # Players take an untagged clip as left.
 
 
+def _has_alpha(picture: av.VideoFrame) -> bool:
+    # FFmpeg gives every palette an alpha.
+    return any(component.is_alpha for component in picture.format.components) and not picture.format.has_palette
+
+
 def _layout(picture: av.VideoFrame) -> Layout:
     """The planar YCbCr layout that holds all that the picture does."""
-    pixels = picture.format
+    pixels, alpha = picture.format, _has_alpha(picture)
     colours = [component for component in pixels.components if not component.is_alpha]
     bits = next((depth for depth in _PLANAR_DEPTHS if depth >= colours[0].bits), _PLANAR_DEPTHS[-1])
-    if is_rgb(picture):
-        return Layout("444", bits)
+    if is_rgb(picture) or (alpha and len(colours) == 1):
+        return Layout("444", 16 if alpha and bits == 14 else bits, alpha=alpha)  # FFmpeg lacks that one.
     if len(colours) == 1:
         return Layout(GREY, bits)
     steps = 4 // pixels.chroma_height(4), 4 // pixels.chroma_width(4)
-    return Layout(next(name for name in SUBSAMPLINGS if SUBSAMPLINGS[name] == steps), bits, _siting(picture))
+    return Layout(next(name for name in SUBSAMPLINGS if SUBSAMPLINGS[name] == steps), bits, _siting(picture), alpha)
 
 
-def _colour(picture: av.VideoFrame) -> ColourTags:
-    tags = ColourTags(*(int(getattr(picture, name)) for name in ColourTags._fields))
-    if is_rgb(picture):
-        return tags._replace(color_range=_LIMITED_RANGE, colorspace=_BT709)
-    # Untagged grey is full range to FFmpeg, but would be limited once it gains chroma.
-    untagged_grey = picture.format.name.startswith("gray") and not tags.color_range
-    return tags._replace(color_range=FULL_RANGE) if untagged_grey or picture.format.name.startswith("yuvj") else tags
+def frame_rate(stream: av.VideoStream, clock: Clock) -> Fraction:
+    # With no times to average, FFmpeg's average is a default.
+    rates = stream.average_rate if clock is not Clock.NONE else None, stream.guessed_rate
+    return next((rate for rate in rates if rate and rate < _CLOCK_RATE), stream.average_rate or _FALLBACK_RATE)
 
 
-def describe(stream: av.VideoStream, picture: av.VideoFrame) -> Clip:
+def describe(stream: av.VideoStream, picture: av.VideoFrame, rate: Fraction, tagged_interlaced: bool) -> Clip:
     matrix = picture.side_data.get(SideData.DISPLAYMATRIX)
     assert stream.time_base is not None
     return Clip(
         size=(picture.height, picture.width),
         time_base=stream.time_base,
-        rate=stream.average_rate or stream.guessed_rate or _FALLBACK_RATE,
+        rate=rate,
         layout=_layout(picture),
-        colour=_colour(picture),
+        colour=colour_tags(picture),
         pixel_aspect=stream.sample_aspect_ratio or None,
         display_matrix=None if matrix is None else tuple(np.frombuffer(bytes(matrix), np.int32).tolist()),
         rotation=picture.rotation,
+        hdr=read_hdr(picture),
+        interlaced=tagged_interlaced or picture.interlaced_frame,
     )
-
-
-def losses(picture: av.VideoFrame) -> list[str]:
-    """What a clip that begins with this picture holds, and an enlargement does not keep."""
-    found = []
-    if any(component.is_alpha for component in picture.format.components) and not picture.format.has_palette:
-        found.append("its alpha channel is left out")
-    if any(kind in _HDR_METADATA for kind in picture.side_data):
-        found.append("its HDR brightness metadata is left out; the depth and the colour tags are kept")
-    return found

@@ -1,133 +1,105 @@
-"""Decoding a local clip, and refusing a damaged one."""
+"""Reading a clip as whole frames of planar YCbCr."""
 
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from pathlib import Path
 
 import av
-import av.logging
-from av.container import InputContainer
-from av.stream import Disposition
+from av.video.reformatter import VideoReformatter
 
 from lsr_torch.errors import MediaError
-from lsr_torch.media.video.clip import Clip, Frame
-from lsr_torch.media.video.containers import checked_demuxer
-from lsr_torch.media.video.ffmpeg import captured_log, local_url, plane_views
-from lsr_torch.media.video.probing import describe, is_rgb, losses
+from lsr_torch.media.reading import MAX_PIXELS
+from lsr_torch.media.video.clip import Clip, Fields, Frame
+from lsr_torch.media.video.colour_tags import is_rgb
+from lsr_torch.media.video.decoding import Decoder, open_decoder
+from lsr_torch.media.video.ffmpeg import plane_views
+from lsr_torch.media.video.hdr import has_dynamic_hdr
+from lsr_torch.media.video.interlacing import Deinterlacer, progressive, undoes_telecine
+from lsr_torch.media.video.probing import describe
 
 log = logging.getLogger(__name__)
+
+_AS_TAGGED = Fields()
 
 
 class Reader:
     """An open clip. `open_clip` makes one."""
 
-    def __init__(self, path: Path, container: InputContainer) -> None:
-        self.path, self.container = path, container
-        streams = [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
-        if not streams:
-            raise MediaError(f"{path}: the file holds no video")
-        self.stream = streams[0]
-        if self.stream.codec_context is None:
-            raise MediaError(f"{path}: FFmpeg has no decoder for its video")
-        # Only the calling thread's log can be captured, and decoding costs far less than enlarging.
-        self.stream.codec_context.thread_count = 1
-        self._seconds_read = 0.0
+    def __init__(self, decoder: Decoder) -> None:
+        self.decoder = decoder
+        self._scaler = VideoReformatter()
 
-    @property
-    def expected_frames(self) -> int | None:
-        """The count that the header gives or implies."""
-        seconds = (self.container.duration or 0) / av.time_base
-        return self.stream.frames or round(seconds * (self.stream.average_rate or 0)) or None
+    def expected_frames(self, rate: Fraction) -> int | None:
+        """The count at `rate` that the header gives or implies."""
+        decoder = self.decoder
+        seconds = (decoder.container.duration or 0) / av.time_base
+        return round(decoder.stream.frames * rate / decoder.rate) or round(seconds * rate) or None
 
-    def _damaged(self, cause: str) -> MediaError:
-        return MediaError(f"{self.path}: the clip is damaged near {self._seconds_read:.2f} s: {cause}")
+    def _notices(self, first: av.VideoFrame, clip: Clip, fields: Fields) -> Iterator[str]:
+        if has_dynamic_hdr(first):
+            yield "its scene-by-scene HDR metadata (HDR10+ or Dolby Vision) is left out"
+        if undoes_telecine(clip, fields):
+            if first.format.components[0].bits > 8 or clip.layout.alpha:
+                yield "undoing telecine keeps 8 bits and no alpha"
+        elif fields.detelecine:
+            yield f"at {float(clip.rate):.4g} frames a second it has no telecine to undo"
 
-    def _next(self, packets: Iterator[av.Packet]) -> tuple[av.Packet | None, list[av.VideoFrame]]:
-        """Read one packet, and decode it if it is video."""
-        with captured_log(av.logging.ERROR) as errors:
-            try:
-                packet = next(packets, None)
-                is_video = packet is not None and packet.stream is self.stream
-                pictures = self.stream.decode(packet) if is_video else []
-            except av.FFmpegError as error:
-                raise self._damaged(str(error.strerror)) from error
-        # FFmpeg only logs that it skipped a broken stretch of Matroska, or a slice that fails its checksum.
-        # Decoders log other errors on sound clips too, so those do not count.
-        for _, component, message in errors:
-            if component.startswith("matroska") or "CRC mismatch" in message:
-                raise self._damaged(message.strip())
-        if (packet is not None and packet.is_corrupt) or any(picture.is_corrupt for picture in pictures):
-            raise self._damaged("part of a frame is missing or wrong")
-        return packet, pictures
+    def _whole(self, clip: Clip, fields: Fields) -> Iterator[tuple[av.VideoFrame, Fraction] | av.Packet]:
+        deinterlacer, is_first = Deinterlacer(clip, fields, self.decoder.field_order), True
+        try:
+            for item in self.decoder.decoded():
+                if isinstance(item, av.Packet):
+                    yield item
+                    continue
+                for notice in self._notices(item, clip, fields) if is_first else ():
+                    log.warning("%s: %s", self.decoder.path, notice)
+                is_first = False
+                yield from deinterlacer.push(self._in_layout(item, clip))  # The filters would convert RGB their way.
+            yield from deinterlacer.finish()
+        except av.FFmpegError as error:
+            raise MediaError(f"{self.decoder.path}: the clip cannot be deinterlaced: {error.strerror}") from error
 
-    def decoded(self) -> Iterator[av.VideoFrame | av.Packet]:
-        """Yield the pictures, and between them the packets of the other streams."""
-        packets = self.container.demux()
-        while True:
-            packet, pictures = self._next(packets)
-            if packet is None:
-                return
-            if packet.stream is not self.stream and packet.size:
-                yield packet
-            for picture in pictures:
-                picture.time_base = self.stream.time_base
-                self._seconds_read = picture.time or self._seconds_read
-                yield picture
+    def _in_layout(self, picture: av.VideoFrame, clip: Clip) -> av.VideoFrame:
+        """The decoder's own picture, unless it is RGB, packed, or of another depth."""
+        pixels, colour_range = clip.layout.pixel_format, clip.colour.color_range
+        if picture.format.name.replace("yuvj", "yuv") == pixels:
+            return picture
+        source = {"dst_colorspace": "ITU709"} if is_rgb(picture) else {"src_color_range": colour_range}
+        try:
+            return self._scaler.reformat(picture, format=pixels, dst_color_range=colour_range, threads=1, **source)  # type: ignore[arg-type]
+        except av.FFmpegError as error:
+            raise MediaError(f"{self.decoder.path}: its pixel format {picture.format.name} is unsupported") from error
 
-    def read(self, clip: Clip) -> Iterator[Frame | av.Packet]:
-        """Like `decoded`, with each picture as planes in the layout of `clip`, and times that always increase."""
-        usual_duration = max(round(1 / (clip.rate * clip.time_base)), 1)
-        last: Frame | None = None
-        interlaced = False
-        for item in self.decoded():
+    def read(self, clip: Clip, fields: Fields = _AS_TAGGED) -> Iterator[Frame | av.Packet]:
+        """Yield frames in the layout of `clip`, and between them the packets of the other streams.
+
+        The frames' times always increase, and are in the time base of `progressive(clip, fields)`.
+        """
+        time_base, last_pts = progressive(clip, fields).time_base, None
+        for item in self._whole(clip, fields):
             if isinstance(item, av.Packet):
                 yield item
                 continue
-            if last is None:
-                for loss in losses(item):
-                    log.warning("%s: %s", self.path, loss)
-            if item.interlaced_frame and not interlaced:
-                interlaced = True
-                log.warning("%s: the clip is interlaced, but is enlarged as whole frames; deinterlace it", self.path)
-            pts = item.pts
-            if pts is None:
-                pts = last.pts + last.duration if last else 0
-            elif last:
-                pts = max(pts, last.pts + 1)
-            planes = plane_views(_in_layout(item, clip), clip.layout.dtype)
-            last = Frame(planes, pts, item.duration or usual_duration)
-            yield last
-
-
-def _in_layout(picture: av.VideoFrame, clip: Clip) -> av.VideoFrame:
-    """The decoder's own picture, unless it is RGB, packed, or of another depth."""
-    if picture.format.name.replace("yuvj", "yuv") == clip.layout.pixel_format:
-        return picture
-    colour_range = clip.colour.color_range
-    if is_rgb(picture):
-        return picture.reformat(format=clip.layout.pixel_format, dst_colorspace="ITU709", dst_color_range=colour_range)
-    return picture.reformat(format=clip.layout.pixel_format, src_color_range=colour_range, dst_color_range=colour_range)
+            picture, seconds = item
+            pts = round(seconds / time_base)
+            pts = last_pts = pts if last_pts is None else max(pts, last_pts + 1)
+            duration = max(round(picture.duration * (picture.time_base or 0) / time_base), 1)
+            planes = plane_views(self._in_layout(picture, clip), clip.layout.dtype)
+            yield Frame(planes[:3], pts, duration, planes[3] if clip.layout.alpha else None)
 
 
 @contextmanager
-def open_clip(path: Path) -> Iterator[Reader]:
-    # Naming the demuxer keeps FFmpeg from following a playlist that is dressed as a clip.
-    demuxer = checked_demuxer(path)
-    try:
-        container = av.open(
-            local_url(path), format=demuxer, options={"protocol_whitelist": "file"}, metadata_errors="replace"
-        )
-    except av.FFmpegError as error:
-        raise MediaError(f"{path}: the clip is damaged and cannot be opened: {error.strerror}") from error
-    with container:
-        yield Reader(path, container)
+def open_clip(path: Path, max_pixels: int = MAX_PIXELS) -> Iterator[Reader]:
+    with open_decoder(path, max_pixels) as decoder:
+        yield Reader(decoder)
 
 
-def probe(path: Path) -> Clip:
+def probe(path: Path, max_pixels: int = MAX_PIXELS) -> Clip:
     """Describe a clip. Headers leave much unsaid, so this decodes the first picture."""
-    with open_clip(path) as reader:
-        for item in reader.decoded():
+    with open_decoder(path, max_pixels) as decoder:
+        for item in decoder.decoded():
             if isinstance(item, av.VideoFrame):
-                return describe(reader.stream, item)
+                return describe(decoder.stream, item, decoder.rate, decoder.field_order is not None)
     raise MediaError(f"{path}: the clip holds no frame that can be decoded")

@@ -57,6 +57,7 @@ def video_round_trip(frames: Tensor, index: int, codec: str, crf: float) -> Tens
     padded = pad(frames.detach().cpu().float(), (0, columns - width, 0, rows - height), mode="replicate")
     name, options = _encoder_settings(codec, crf)
     encoder, decoder = av.VideoCodecContext.create(name, "w"), av.VideoCodecContext.create(codec, "r")
+    assert isinstance(encoder, av.VideoCodecContext) and isinstance(decoder, av.VideoCodecContext)
     encoder.width, encoder.height, encoder.pix_fmt, encoder.options = columns, rows, "yuv420p", options
     encoder.time_base, encoder.framerate = Fraction(1, _RATE), Fraction(_RATE)
     encoder.thread_count = decoder.thread_count = 1  # More would make the result depend on the machine.

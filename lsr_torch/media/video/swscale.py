@@ -24,6 +24,6 @@ def run_lanczos(path: Path, size: Size) -> None:
     """Decode a clip and resize each frame with FFmpeg's Lanczos, keeping nothing."""
     scaler = VideoReformatter()
     with open_clip(path) as reader:
-        for item in reader.decoded():
+        for item in reader.decoder.decoded():
             if isinstance(item, av.VideoFrame):
                 scaler.reformat(item, size[1], size[0], interpolation="LANCZOS")

@@ -1,90 +1,81 @@
-"""Encoding a clip, whole or not at all."""
+"""Writing a clip, whole or not at all."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import av
-import torch
 from av.container import OutputContainer
 
-from lsr_torch.atomic import atomic_path
 from lsr_torch.errors import MediaError
 from lsr_torch.media.video import matroska
 from lsr_torch.media.video.clip import Clip, Frame
+from lsr_torch.media.video.containers import Container
+from lsr_torch.media.video.decoding import Decoder
 from lsr_torch.media.video.encoding import Encoding
-from lsr_torch.media.video.ffmpeg import local_url, to_picture
+from lsr_torch.media.video.ffmpeg import local_url
 from lsr_torch.media.video.passengers import Passenger, board
+from lsr_torch.media.video.pieces import Pieces, work_folder
 from lsr_torch.media.video.reading import Reader
+from lsr_torch.media.video.track import Track, add_video_stream
 
 # Tags that describe the old encoding or the old file. Matroska adds a language to some: BPS-eng.
-_STALE_TAGS = ("encoder", "major_brand", "minor_version", "compatible_brands", "duration", "bps", "number_of_", "_stat")
+_STALE_TAGS = (
+    *("encoder", "software", "major_brand", "minor_version", "compatible_brands", "alpha_mode"),
+    *("duration", "bps", "number_of_", "_stat"),
+)
 
 
 def _fresh(tags: dict[str, str]) -> dict[str, str]:
     return {key: value for key, value in tags.items() if not key.lower().startswith(_STALE_TAGS)}
 
 
-class Writer:
-    """An open output. `create_clip` makes one."""
-
-    def __init__(self, output: OutputContainer, clip: Clip, encoding: Encoding) -> None:
-        self._output, self._clip, self._container = output, clip, encoding.container
-        self._passengers: dict[int, Passenger] = {}
-        self._source: Path | None = None
-        self._durations: dict[int | None, int] = {}
-        height, width = clip.size
-        stream = output.add_stream(
-            encoding.encoder, clip.rate, encoding.options, width=width, height=height, time_base=clip.time_base
+def _take_over(
+    source: Decoder, output: OutputContainer, video: av.VideoStream, container: Container, target: Path
+) -> dict[int, Passenger]:
+    """Give the output the tags, the chapters and the other streams of a source, which are returned by their index."""
+    chapters = source.container.chapters()
+    output.set_chapters(chapters)
+    output.metadata.update(_fresh(source.container.metadata))
+    video.metadata.update(_fresh(source.stream.metadata))
+    video.disposition = source.stream.disposition
+    passengers = {}
+    for stream in source.container.streams:
+        is_index = stream.type == "data" and (
+            stream.name == "dvd_nav_packet" or (chapters and stream.name == "bin_data")
         )
-        assert isinstance(stream, av.VideoStream)
-        self.stream, encoder = stream, stream.codec_context
-        encoder.pix_fmt = clip.layout.pixel_format
-        encoder.thread_type, encoder.thread_count = "AUTO", torch.get_num_threads()
-        for name, code in clip.colour._asdict().items():
-            setattr(encoder, name, code)
-        if clip.pixel_aspect:
-            encoder.sample_aspect_ratio = clip.pixel_aspect
-        if encoder.codec.canonical_name == "hevc" and not encoding.container.is_matroska:
-            encoder.codec_tag = "hvc1"  # Apple's players refuse FFmpeg's default.
-        stream.set_display_matrix(clip.display_matrix)
+        if stream is not source.stream and not is_index and (passenger := board(stream, output, container, target)):
+            passengers[stream.index] = passenger
+    return passengers
 
-    def take_over(self, reader: Reader, target: Path) -> None:
-        """Give the output the tags, the chapters and the other streams of a source."""
-        self._source = reader.path
-        chapters = reader.container.chapters()
-        self._output.set_chapters(chapters)
-        self._output.metadata.update(_fresh(reader.container.metadata))
-        self.stream.metadata.update(_fresh(reader.stream.metadata))
-        self.stream.disposition = reader.stream.disposition
-        for source in reader.container.streams:
-            holds_chapters = chapters and source.type == "data" and source.name == "bin_data"
-            if source is reader.stream or holds_chapters:
-                continue
-            if passenger := board(source, self._output, self._container, target):
-                self._passengers[source.index] = passenger
+
+class Writer:
+    """An open output. `create_clip` makes one. Its first `frames_done` frames are needed only for their count."""
+
+    def __init__(
+        self, output: OutputContainer, track: Track, passengers: dict[int, Passenger], like: Path | None, done: int
+    ) -> None:
+        self._output, self._track, self._passengers, self._source = output, track, passengers, like
+        self.frames_done = done
 
     def write(self, item: Frame | av.Packet) -> None:
         if isinstance(item, Frame):
-            self._durations[item.pts] = item.duration
-            self._mux_video(self.stream.encode(to_picture(item, self._clip)))
+            self._track.write(item)
         elif passenger := self._passengers.get(item.stream.index):
+            name = f"{self._source}: {item.stream.type} stream {item.stream.index}"
             try:
                 packets = passenger.carry(item)
             except av.InvalidDataError as error:
-                raise MediaError(f"{self._source}: {item.stream.type} stream {item.stream.index} is damaged") from error
+                raise MediaError(f"{name} is damaged") from error
+            except ValueError as error:  # PyAV's resampler cannot follow a change of channels or rate.
+                raise MediaError(f"{name} cannot be converted ({error}); write an .mkv, which copies it") from error
             self._output.mux(packets)
 
     def finish(self) -> None:
-        self._mux_video(self.stream.encode(None))
+        self._track.finish()
         for passenger in self._passengers.values():
             self._output.mux(passenger.finish())
-
-    def _mux_video(self, packets: Iterable[av.Packet]) -> None:
-        for packet in packets:
-            # Most encoders forget durations, and the last frame's sets the clip's length.
-            packet.duration = self._durations.pop(packet.pts, packet.duration)
-            self._output.mux(packet)
 
 
 def _muxer_options(clip: Clip, encoding: Encoding) -> dict[str, str]:
@@ -96,24 +87,33 @@ def _muxer_options(clip: Clip, encoding: Encoding) -> dict[str, str]:
 
 
 @contextmanager
-def create_clip(target: Path, clip: Clip, encoding: Encoding, like: Reader | None = None) -> Iterator[Writer]:
-    """Write a clip that appears at `target` only if the block ends well. It carries over the rest of `like`."""
+def create_clip(
+    target: Path, clip: Clip, encoding: Encoding, like: Reader | None = None, job: str | None = None
+) -> Iterator[Writer]:
+    """Write a clip that appears at `target` only if the block ends well. It carries over the rest of `like`.
+
+    `job` names all that the frames depend on. What an interrupted run of the same job encoded is used again.
+    """
     aspect = clip.pixel_aspect if encoding.container.is_matroska and clip.pixel_aspect != 1 else None
     options = _muxer_options(clip, encoding) | (matroska.PLACEHOLDER_OPTIONS if aspect else {})
-    with atomic_path(target) as partial:
+    with work_folder(target) as partial:
         output = av.open(local_url(partial), "w", format=encoding.container.muxer, container_options=options)
         try:
-            writer = Writer(output, clip, encoding)
-            if like:
-                writer.take_over(like, target)
+            stream = add_video_stream(output, clip, encoding)
+            passengers = _take_over(like.decoder, output, stream, encoding.container, target) if like else {}
             # Real stereo must stay marked, and it takes the place that the aspect would.
-            if aspect and not writer.stream.metadata.keys() & matroska.PLACEHOLDER_TAGS:
-                writer.stream.metadata.update(matroska.PLACEHOLDER_TAGS)
+            if aspect and not stream.metadata.keys() & matroska.PLACEHOLDER_TAGS:
+                stream.metadata.update(matroska.PLACEHOLDER_TAGS)
             else:
                 aspect = None
             output.start_encoding()
-            yield writer
-            writer.finish()
+            settings = job or uuid.uuid4(), clip, encoding, av.library_versions, stream.codec_context.extradata
+            pieces = Pieces(partial.parent, repr(settings).encode())
+            with ExitStack() as open_piece:
+                track = Track(stream, clip, encoding, pieces, open_piece)
+                writer = Writer(output, track, passengers, like.decoder.path if like else None, pieces.frames)
+                yield writer
+                writer.finish()
             output.close()
         except av.FFmpegError as error:
             height, width = clip.size

@@ -1,5 +1,7 @@
 """Enlarging a clip into a file, or frame by frame."""
 
+import hashlib
+import logging
 import os
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,19 +11,23 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from lsr_torch.errors import UsageError
 from lsr_torch.extras import require_extra
 from lsr_torch.media.picture import Size
-from lsr_torch.media.video.clip import Clip, Frame
+from lsr_torch.media.reading import MAX_PIXELS
+from lsr_torch.media.video.clip import Clip, Fields, Frame
 from lsr_torch.models.layer import LSR
 from lsr_torch.models.shipped import VIDEO_MODEL
+from lsr_torch.progress import progress_bar
 from lsr_torch.upscaling.model_set import ModelSet, ModelSource
 from lsr_torch.upscaling.sizing import factor_between
 from lsr_torch.upscaling.video.pipeline import enlarging
 from lsr_torch.upscaling.video.planes import resize_chroma
 
+log = logging.getLogger(__name__)
+
+_SAMPLED_BYTES = 1 << 20  # A copy may keep its size and its date.
 _MOST_PIXELS = 16_000**2  # FFmpeg allocates no picture much larger.
 
 
@@ -41,38 +47,58 @@ class UpscaledFrame:
         """Y, Cb and Cr, or Y alone if the clip is grey, with the clip's own depth, range and orientation."""
         return self._frame.planes
 
+    @property
+    def alpha(self) -> np.ndarray | None:
+        """Opacity, shaped and typed as Y is, if the clip has it."""
+        return self._frame.alpha
+
     def rgb(self) -> Tensor:
         """Convert to float32 (3, H, W) in [0, 1], rotated as a player would."""
         from lsr_torch.media.video.swscale import to_rgb
 
-        clip, whole = self._clip, replace(self._clip.layout, chroma="444")
+        clip, whole = self._clip, replace(self._clip.layout, chroma="444", alpha=False)
         chroma = resize_chroma(self.planes[1:], clip.size, clip.layout, clip.size, whole)
         image = to_rgb(replace(self._frame, planes=(self.planes[0], *chroma)), replace(clip, layout=whole))
         return torch.from_numpy(image).rot90(round(clip.rotation / 90), (1, 2))
 
 
-def _probe(source: Path) -> Clip:
+def _probe(source: Path, max_pixels: int) -> Clip:
     require_extra("video", f"{source}: video")
     from lsr_torch.media.video.reading import probe
 
-    return probe(source)
+    return probe(source, max_pixels)
 
 
-def _plan(source: Path, model: ModelSource, size: Size | None) -> tuple[Clip, Clip, LSR]:
+def _plan(
+    source: Path, model: ModelSource, size: Size | None, fields: Fields, max_pixels: int
+) -> tuple[Clip, Clip, LSR]:
     """Return the clip as it is, the clip as it will be, and the model to run."""
     if size is not None and not (len(size) == 2 and all(isinstance(side, int) and side > 0 for side in size)):
         raise UsageError(f"the size must be (height, width), in whole numbers above 0, not {size}")
-    clip, models = _probe(source), ModelSet(model)
+    clip, models = _probe(source, max_pixels), ModelSet(model)
+    from lsr_torch.media.video.interlacing import progressive
+
     scale = min(models.scales)
     height, width = clip.turned(size) if size else (clip.size[0] * scale, clip.size[1] * scale)
     if height * width > _MOST_PIXELS:
         raise UsageError(f"{source}: {width}x{height} is larger than a frame of video can be")
-    return clip, replace(clip, size=(height, width)), models.nearest(factor_between(clip.size, (height, width)))
+    result = replace(progressive(clip, fields), size=(height, width))
+    return clip, result, models.nearest(factor_between(clip.size, result.size))
 
 
-def video_size(source: str | os.PathLike[str]) -> Size:
+def _job(source: Path, model: LSR, *settings: object) -> str:
+    """Name all that decides the enlarged frames, so that an interrupted run is continued only by its like."""
+    status, digest = source.stat(), hashlib.sha256()
+    with source.open("rb") as file:
+        digest.update(file.read(_SAMPLED_BYTES))
+    for tensor in model.state_dict().values():
+        digest.update(tensor.cpu().flatten().view(torch.uint8).numpy().tobytes())
+    return repr((status.st_size, status.st_mtime_ns, digest.hexdigest(), str(model), settings))
+
+
+def video_size(source: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Size:
     """Return a clip's (height, width) in pixels, after its rotation."""
-    clip = _probe(Path(source))
+    clip = _probe(Path(source), max_pixels)
     return clip.turned(clip.size)
 
 
@@ -82,13 +108,22 @@ def upscale_frames(
     *,
     size: Size | None = None,
     smoothing: bool = True,
+    deinterlace: str = "auto",
+    field_order: str = "auto",
+    field_rate: bool = False,
+    detelecine: bool = False,
+    max_pixels: int = MAX_PIXELS,
 ) -> Iterator[UpscaledFrame]:
     """Yield the frames that `upscale_video` would encode. A wrong call raises at once, and damage when it is met."""
-    clip, result, network = _plan(Path(source), model, size)
+    fields = Fields(deinterlace, field_order, field_rate, detelecine)
+    clip, result, network = _plan(Path(source), model, size, fields, max_pixels)
     from lsr_torch.media.video.reading import open_clip
 
     def frames() -> Iterator[UpscaledFrame]:
-        with open_clip(Path(source)) as reader, enlarging(reader.read(clip), clip, result, network, smoothing) as items:
+        with (
+            open_clip(Path(source), max_pixels) as reader,
+            enlarging(reader.read(clip, fields), clip, result, network, smoothing) as items,
+        ):
             yield from (UpscaledFrame(item, result) for item in items if isinstance(item, Frame))
 
     return frames()
@@ -103,15 +138,22 @@ def upscale_video(
     codec: str | None = None,
     crf: int | None = None,
     smoothing: bool = True,
+    deinterlace: str = "auto",
+    field_order: str = "auto",
+    field_rate: bool = False,
+    detelecine: bool = False,
+    max_pixels: int = MAX_PIXELS,
     progress: bool = True,
 ) -> None:
     """Enlarge a local clip into the container that `target`'s extension names, with its sound, subtitles and tags.
 
     `model` is a loaded model, a shipped name or a file. `size` is the output's (height, width) after its rotation, in
-    place of the model's scale. `target` appears, or is replaced, only once it is whole.
+    place of the model's scale. `target` appears, or is replaced, only once it is whole. After an interruption, the
+    same call goes on from near where it stopped. docs/video.md describes the other arguments.
     """
     source, target = Path(source), Path(target)
-    clip, result, network = _plan(source, model, size)
+    fields = Fields(deinterlace, field_order, field_rate, detelecine)
+    clip, result, network = _plan(source, model, size, fields, max_pixels)
     if target.exists() and target.samefile(source):
         raise UsageError(f"{target} is the input, and an input is never written over; choose another output")
     from lsr_torch.media.video.encoding import choose_encoding
@@ -120,14 +162,18 @@ def upscale_video(
 
     encoding = choose_encoding(target, result, codec, crf)
     result = replace(result, layout=encoding.layout)
-    clip = replace(clip, layout=replace(clip.layout, bits=encoding.layout.bits))
-    with (
-        open_clip(source) as reader,
-        create_clip(target, result, encoding, like=reader) as writer,
-        enlarging(reader.read(clip), clip, result, network, smoothing) as items,
-        tqdm(desc=source.name, total=reader.expected_frames, unit="frame", disable=not progress) as bar,
-    ):
-        for item in items:
-            writer.write(item)
-            bar.update(isinstance(item, Frame))
-        bar.total = bar.n  # The header's count may be an estimate.
+    clip = replace(clip, layout=replace(clip.layout, bits=encoding.layout.bits, alpha=encoding.layout.alpha))
+    job = _job(source, network, smoothing, fields)
+    with open_clip(source, max_pixels) as reader, create_clip(target, result, encoding, reader, job) as writer:
+        done, total = writer.frames_done, reader.expected_frames(result.rate)
+        if done:
+            log.info("%s: going on from frame %d, where an earlier run stopped", target, done)
+        with (
+            enlarging(reader.read(clip, fields), clip, result, network, smoothing, done) as items,
+            progress_bar(desc=source.name, total=total, initial=done, unit="frame", disable=not progress) as bar,
+        ):
+            for item in items:
+                writer.write(item)
+                if isinstance(item, Frame) and item.planes:
+                    bar.update()
+            bar.total = bar.n  # The header's count may be an estimate.

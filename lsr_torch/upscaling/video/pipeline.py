@@ -8,10 +8,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import torch
 
-from lsr_torch.media.video.clip import Clip, Frame
+from lsr_torch.media.video.clip import Clip, Frame, Layout
 from lsr_torch.models.layer import LSR
+from lsr_torch.upscaling.video.alpha import hide_clear_colour, with_alpha
 from lsr_torch.upscaling.video.overlap import ahead
-from lsr_torch.upscaling.video.planes import resize_chroma, resize_luma
+from lsr_torch.upscaling.video.planes import resize_chroma, resize_luma, to_levels, to_unit
 from lsr_torch.upscaling.video.smoothing import Smoother
 
 Other = TypeVar("Other")
@@ -20,56 +21,54 @@ Other = TypeVar("Other")
 class _Work(NamedTuple):
     """A frame on its way."""
 
-    luma: np.ndarray  # float32, in the model's range
-    rest: Frame  # with the enlarged chroma as its only planes
+    source: Frame
+    planes: tuple[np.ndarray, ...]  # to enlarge, which are the source's unless it has clear pixels
+    luma: np.ndarray  # smoothed, as float32 in [0, 1]
 
 
 def _prepared(
-    items: Iterator[Frame | Other], clip: Clip, result: Clip, white: float, smoothing: bool
-) -> Iterator[_Work | Other]:
+    items: Iterator[Frame | Other], layout: Layout, smoothing: bool, skipped: int
+) -> Iterator[_Work | Frame | Other]:
     smoother = Smoother()
     for item in items:
         if not isinstance(item, Frame):
             yield item
             continue
-        levels = item.planes[0]
-        luma = levels * np.float32(1 / clip.layout.peak)
-        if smoothing:
+        planes = hide_clear_colour(item, layout).planes
+        luma = to_unit(planes[0], layout)
+        if smoothing:  # of skipped frames too, since it remembers them
             luma = smoother(luma)
-        chroma = resize_chroma(item.planes[1:], levels.shape, clip.layout, result.size, result.layout)  # type: ignore[arg-type]
-        yield _Work(luma if white == 1 else luma * np.float32(white), replace(item, planes=chroma))
+        yield Frame((), item.pts, item.duration) if skipped > 0 else _Work(item, planes, luma)
+        skipped -= 1
 
 
-def _through_model(items: Iterator[_Work | Other], model: LSR) -> Iterator[_Work | Other]:
-    for item in items:
-        if not isinstance(item, _Work):
-            yield item
-            continue
-        with torch.no_grad():
-            enlarged = model(torch.from_numpy(item.luma)[None, None].to(model.device))
-        yield _Work(enlarged[0, 0].cpu().numpy(), item.rest)
+def _through_model(plane: np.ndarray, model: LSR, layout: Layout) -> np.ndarray:
+    """Enlarge a plane in [0, 1] by the model's scale, to levels."""
+    white = model.pixel_range
+    image = torch.from_numpy(plane if white == 1 else plane * np.float32(white))[None, None]
+    with torch.no_grad():
+        return to_levels(model(image.to(model.device))[0, 0].cpu().numpy(), white, layout)
 
 
-def _finished(items: Iterator[_Work | Other], result: Clip, white: float) -> Iterator[Frame | Other]:
-    layout = result.layout
-    for item in items:
-        if not isinstance(item, _Work):
-            yield item
-            continue
-        levels = item.luma
-        levels *= np.float32(layout.peak / white)
-        levels += np.float32(0.5)
-        luma = resize_luma(levels.astype(layout.dtype), result.size, layout)
-        yield replace(item.rest, planes=(luma, *item.rest.planes))
+def _enlarged(work: _Work, layout: Layout, result: Clip, model: LSR) -> Frame:
+    def enlarge_alpha(alpha: np.ndarray) -> np.ndarray:
+        return resize_luma(_through_model(to_unit(alpha, layout), model, layout), result.size, layout)
+
+    luma = _through_model(work.luma, model, layout)
+    chroma = resize_chroma(work.planes[1:], work.luma.shape, layout, result.size, result.layout)
+    frame = replace(work.source, planes=(resize_luma(luma, result.size, layout), *chroma))
+    return frame if frame.alpha is None else with_alpha(frame, work.source, enlarge_alpha, layout, result.layout)
 
 
 @contextmanager
 def enlarging(
-    items: Iterator[Frame | Other], clip: Clip, result: Clip, model: LSR, smoothing: bool
+    items: Iterator[Frame | Other], clip: Clip, result: Clip, model: LSR, smoothing: bool, skipped: int = 0
 ) -> Iterator[Iterator[Frame | Other]]:
-    """Turn the frames of `clip` into those of `result`, which has the same depth. Other items keep their places."""
-    with (
-        ahead(_prepared(items, clip, result, model.pixel_range, smoothing)) as prepared,
-        ahead(_through_model(prepared, model)) as enlarged,
-    ):
-        yield _finished(enlarged, result, model.pixel_range)
+    """Turn the frames of `clip` into those of `result`, which has the same depth. Other items keep their places.
+
+    The first `skipped` frames are not enlarged, and come out with no planes.
+    """
+    with ahead(_prepared(items, clip.layout, smoothing, skipped)) as prepared:
+        frames = (_enlarged(item, clip.layout, result, model) if isinstance(item, _Work) else item for item in prepared)
+        with ahead(frames) as enlarged:
+            yield enlarged

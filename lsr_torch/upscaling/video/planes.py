@@ -1,19 +1,55 @@
 """Resizing planes of integer samples, with each sample where its layout says that it lies."""
 
-import numpy as np
-from PIL import Image
+import math
+from functools import lru_cache
 
+import numpy as np
+import torch
+
+from lsr_torch.imaging.resize import KERNELS
+from lsr_torch.kernels.cpu.video import resample, round_to_levels
 from lsr_torch.media.picture import Size
 from lsr_torch.media.video.clip import GREY, SITINGS, Layout
 
+Taps = tuple[np.ndarray, np.ndarray]
 
-def _resized(plane: np.ndarray, size: Size, peak: int, box: tuple[float, ...] | None = None) -> np.ndarray:
-    result = np.asarray(Image.fromarray(plane).resize(size[::-1], Image.Resampling.BICUBIC, box))  # type: ignore[arg-type]
-    return result if peak == np.iinfo(result.dtype).max else np.minimum(result, peak)
+
+def to_unit(levels: np.ndarray, layout: Layout) -> np.ndarray:
+    """Scale levels to float32 in [0, 1]."""
+    values = levels.astype(np.float32)
+    values *= np.float32(1 / layout.peak)
+    return values
+
+
+def to_levels(values: np.ndarray, white: float, layout: Layout) -> np.ndarray:
+    """Round float32 in [0, white] to levels."""
+    levels = np.empty(values.shape, layout.dtype)
+    round_to_levels(np.ascontiguousarray(values), np.float32(layout.peak / white), np.float32(layout.peak), levels)
+    return levels
+
+
+@lru_cache(maxsize=32)
+def _taps(size: int, new_size: int, start: float, step: float) -> Taps:
+    """Bicubic indices and weights for new samples `step` apart, whose first edge lies at `start`."""
+    cubic, radius = KERNELS["bicubic"]
+    stretch = max(step, 1.0)  # Shrinking widens the kernel, which is the antialiasing.
+    centres = start + (np.arange(new_size)[:, None] + 0.5) * step - 0.5
+    index = np.floor(centres - radius * stretch) + 1 + np.arange(math.ceil(2 * radius * stretch))
+    weights = cubic(torch.from_numpy((centres - index) / stretch)).numpy()
+    return index.clip(0, size - 1).astype(np.int32), (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+
+
+def _resized(plane: np.ndarray, rows: Taps, columns: Taps, layout: Layout) -> np.ndarray:
+    result = np.empty((len(rows[0]), len(columns[0])), layout.dtype)
+    resample(plane.astype(np.float32, "C"), (*rows, *columns), np.float32(layout.peak), result)
+    return result
 
 
 def resize_luma(luma: np.ndarray, size: Size, layout: Layout) -> np.ndarray:
-    return luma if luma.shape == size else _resized(luma, size, layout.peak)
+    if luma.shape == size:
+        return luma
+    rows, columns = (_taps(old, new, 0, old / new) for old, new in zip(luma.shape, size, strict=True))
+    return _resized(luma, rows, columns, layout)
 
 
 def _lead(layout: Layout, axis: int) -> float:
@@ -33,13 +69,9 @@ def resize_chroma(
     plane_size = new_layout.chroma_size(new_size)
     if layout.chroma == GREY:
         return (np.full(plane_size, (layout.peak + 1) // 2, layout.dtype),) * 2
-    # The new plane's edges, in the old plane's samples.
-    starts, ends = [], []
-    for axis in (1, 0):
-        step = size[axis] / new_size[axis] / layout.steps[axis]
-        starts.append(_lead(layout, axis) / layout.steps[axis] - _lead(new_layout, axis) * step)
-        ends.append(starts[-1] + plane_size[axis] * new_layout.steps[axis] * step)
-    height, width = planes[0].shape
-    margin = int(max(0, -min(starts), ends[0] - width, ends[1] - height)) + 1  # Pillow wants the box inside.
-    box = tuple(edge + margin for edge in starts + ends)
-    return tuple(_resized(np.pad(plane, margin, "edge"), plane_size, layout.peak, box) for plane in planes)
+    taps = []
+    for axis in (0, 1):
+        step = size[axis] / new_size[axis] / layout.steps[axis]  # a new pixel, in the old plane's samples
+        start = _lead(layout, axis) / layout.steps[axis] - _lead(new_layout, axis) * step
+        taps.append(_taps(planes[0].shape[axis], plane_size[axis], start, new_layout.steps[axis] * step))
+    return tuple(_resized(plane, taps[0], taps[1], layout) for plane in planes)
