@@ -75,10 +75,13 @@ def _network_job(arena: Arena, network: Peer) -> Job:
     """Time the network itself, on the channels that it takes, without the checks and conversions of scoring."""
     frame, crop = (arena.luma, arena.crop) if 1 in network.channels else (arena.rgb, arena.crop.repeat(1, 3, 1, 1))
     network(crop)  # It warms up, and reports a failure by the file's name.
-    trial = Job(network.run, crop.to(network.device))
-    seconds = min(time_in_turns({"trial": trial}, 1, network.device)["trial"])
-    is_slow = network.device.type == "cpu" and seconds * frame.numel() / crop.numel() > _MOST_FRAME_SECONDS
-    return trial if is_slow else Job(network.run, frame.to(network.device).contiguous())
+    # A crop would leave a GPU idle, and most of a fixed size empty.
+    if network.device.type == "cpu" and not network.fixed_size:
+        trial = Job(network.run, crop)
+        seconds = min(time_in_turns({"trial": trial}, 1, network.device)["trial"])
+        if seconds * frame.numel() / crop.numel() > _MOST_FRAME_SECONDS:
+            return trial
+    return Job(network.run, frame.to(network.device).contiguous())
 
 
 def network_contenders(arena: Arena) -> Iterator[Contender]:

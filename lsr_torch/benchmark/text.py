@@ -69,7 +69,7 @@ def _section(title: str, columns: dict[str, tuple[str, str]], rows: list[dict[st
 def _comparison(title: str, columns: dict[str, tuple[str, str]], rows: list[dict[str, Any]]) -> list[str]:
     """The times and the ratios are two tables, which as one would not fit a terminal."""
     picture = _IMAGE if len({row["image"] for row in rows}) > 1 else {}
-    ratios = {f"x {peer}": (f"x {peer}", _RATIO) for peer in rows[0]["speed_over"]}
+    ratios = {f"x {peer}": (peer, _RATIO) for peer in rows[0]["speed_over"]}
     subject = "Speed as a multiple of each peer's. The published shapes run under PyTorch."
     return [
         _section(title, _NAME | picture | columns, rows),

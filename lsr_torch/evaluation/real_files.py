@@ -31,6 +31,7 @@ Upscale = Callable[[list[str]], None]
 Row = dict[str, Any]
 
 BORDER = 4
+CLIP_BORDER = 2  # The scale, as in the other scores of video.
 LEAST_SIDE = 16
 CLIP_SCALE = 2
 CRFS = (23, 28)
@@ -62,12 +63,12 @@ def _resized(picture: Image.Image, factor: float, kernel: Image.Resampling) -> I
     return picture.resize((round(picture.width * factor), round(picture.height * factor)), kernel)
 
 
-def _gain(hr: Image.Image, lr: Image.Image, sr: Image.Image) -> float:
+def _gain(hr: Image.Image, lr: Image.Image, sr: Image.Image, border: int) -> float:
     def planes(picture: Image.Image) -> Tensor:
         return torch.from_numpy(np.atleast_3d(np.array(picture.convert(hr.mode)))).permute(2, 0, 1)[None] / WHITE
 
     truth, lanczos = planes(hr), lr.resize(hr.size, Image.Resampling.LANCZOS)
-    ours, baseline = (float(PSNR(BORDER, rgb=True)(planes(picture), truth)) for picture in (sr, lanczos))
+    ours, baseline = (float(PSNR(border, rgb=True)(planes(picture), truth)) for picture in (sr, lanczos))
     return 0.0 if ours == baseline else ours - baseline  # Both are infinite on a flat picture.
 
 
@@ -96,7 +97,7 @@ def _picture_gains(files: Sequence[Path], made: Input, upscale: Upscale) -> Iter
         upscale([str(small), "--out", str(large), "--scale", str(made.scale), "--format", "png"])
         for index, file in enumerate(files):
             with Image.open(small / f"{index}{suffix}") as lr, Image.open(large / f"{index}.png") as sr:
-                yield _gain(_original(file, made.scale), lr, sr)
+                yield _gain(_original(file, made.scale), lr, sr, BORDER)
 
 
 def _clip_gains(files: Sequence[Path], crf: int, upscale: Upscale) -> Iterator[float]:
@@ -113,7 +114,7 @@ def _clip_gains(files: Sequence[Path], crf: int, upscale: Upscale) -> Iterator[f
         )
         upscale([str(small), "--out", str(large), "--scale", str(CLIP_SCALE), "--codec", "ffv1"])
         for hr, lr, sr in zip(frames, read_lumas(small), read_lumas(large), strict=True):
-            yield _gain(hr, Image.fromarray(lr), Image.fromarray(sr))
+            yield _gain(hr, Image.fromarray(lr), Image.fromarray(sr), CLIP_BORDER)
 
 
 def score_real_files(
@@ -145,5 +146,5 @@ def score_real_files(
 def real_files_text(rows: Sequence[Row]) -> str:
     columns = {"Set": "", "Input": "", "Scale": "d", "Scored on": "", "Gain (dB)": "+.2f", "Least": "+.2f", "In": ""}
     keys = ("set", "input", "scale", "channels", "gain", "worst_gain", "worst")
-    note = f"PSNR gained over Pillow's Lanczos, border {BORDER}: the mean over pictures or frames, and the least."
+    note = f"Mean and least PSNR gained over Pillow's Lanczos. The border is {BORDER}, or {CLIP_BORDER} for clips."
     return f"{table(columns, ([row[key] for key in keys] for row in rows))}\n\n{note}"

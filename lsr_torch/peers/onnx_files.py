@@ -112,7 +112,7 @@ def _peer(path: Path) -> Peer:
     size = [side or _PROBE_SIDE for side in sides]
     channels = (declared,) if declared else (tuple(count for count in (1, 3) if _takes(run, count, size)) or (3,))
     run, scale = _on_any_size(run, channels[0], sides)
-    return Peer(path, "ONNX", run, scale, channels, torch.device("cpu"), ONNX_RUNTIME)
+    return Peer(path, "ONNX", run, scale, channels, torch.device("cpu"), ONNX_RUNTIME, fixed_size=any(sides))
 
 
 def onnx_peer(path: Path) -> Peer:

@@ -17,7 +17,10 @@ TORCH, ONNX_RUNTIME = "torch", "onnxruntime"
 
 @dataclass(frozen=True)
 class Peer:
-    """`run` enlarges float32 (1, C, H, W) in [0, 1] on `device`, for each C in `channels`."""
+    """`run` enlarges float32 (1, C, H, W) in [0, 1] on `device`, for each C in `channels`.
+
+    If the network has a `fixed_size`, `run` pads and tiles the input to it.
+    """
 
     path: Path
     architecture: str
@@ -26,6 +29,7 @@ class Peer:
     channels: tuple[int, ...]
     device: torch.device
     runtime: str = TORCH
+    fixed_size: bool = False
 
     def __call__(self, lr: Tensor) -> Tensor:
         """Enlarge luma or RGB on any device. An RGB network gets luma as grey; a luma network's chroma is bicubic."""

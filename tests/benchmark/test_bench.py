@@ -220,11 +220,11 @@ def test_a_whole_run(lsr, tmp_path, photo):
 
     report["quality"] |= {"set": "$\\frac$", "scores": report["quality"]["scores"][:3]}
     save_figure(figure := quality_figure(report), tmp_path / "plot.svg")
-    assert {f"{name} (no published PSNR)" for name in SHAPES} < {text.get_text() for text in figure.axes[0].texts}
+    assert {f"{name} (time only)" for name in SHAPES} < {text.get_text() for text in figure.axes[0].texts}
 
 
 def test_each_curve_joins_what_nothing_faster_beats():
-    ours = {"best": (90, 37.5), "fast": (20, 37.1), "balanced": (45, 37.3), "photo": (80, 36.0), "v2": (300, 36.5)}
+    ours = {"best": (90, 37.5), "fast": (20, 37.1), "balanced": (54, 37.39), "photo": (80, 36.0), "v2": (300, 36.5)}
     theirs = {"SRCNN": (800, 36.66), "SESR-M5": (56, 37.39), "SESR-M3": (40, 37.21), "VDSR": (9000, 37.53)}
     groups = [("model", "measured", ours), ("peer", "published", theirs)]
     rows = [
@@ -234,8 +234,10 @@ def test_each_curve_joins_what_nothing_faster_beats():
     ]
     setting = {"machine": {"gpu": "a GPU"}, "image": {"width": 2, "height": 2}, "scale": 2}
     (axes,) = quality_figure(setting | {"compare": rows, "quality": {"set": "Set5", "scores": rows}}).axes
-    assert [list(line.get_xdata()) for line in axes.lines if line.get_gid()] == [[20, 45, 90], [40, 56, 9000]]
+    assert [list(line.get_xdata()) for line in axes.lines if line.get_gid()] == [[20, 54, 90], [40, 56, 9000]]
     assert {text.get_text() for text in axes.texts} == {*ours, *theirs} - {"photo"}
+    boxes = [text.get_window_extent() for text in axes.texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
 
 
 def test_the_models_are_timed_on_a_users_pictures(lsr, tmp_path, monkeypatch):
