@@ -88,7 +88,7 @@ def match_by_name(hr_files: Sequence[Path], candidates: Sequence[Path], scale: i
                 hr.parent == file.parent,
                 named_scale(hr.stem) in (None, scale),
                 not tags,
-                hr.stem == file.stem,
+                file.stem.startswith(hr.stem),
                 hr.suffix == file.suffix,
             )
             for hr in originals

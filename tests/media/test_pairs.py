@@ -38,6 +38,7 @@ def test_a_file_belongs_to_the_longest_name_and_the_nearest_folder():
     assert match("a.png a_b.png", "a_b_x2.png") == ["a_b.png a_b_x2.png"]
     assert match("hr/city/1.png hr/walk/1.png", "lr/walk/1.png") == ["hr/walk/1.png lr/walk/1.png"]
     assert match("a.png a.jpg", "lr/a.jpg lr/a.png") == ["a.png lr/a.png", "a.jpg lr/a.jpg"]
+    assert match("a.png a_hq.png", "a_x2.png a_hq_x2.png") == ["a.png a_x2.png", "a_hq.png a_hq_x2.png"]
     assert match("a.png", "") == []
 
 
