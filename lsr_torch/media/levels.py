@@ -15,6 +15,7 @@ _NO_DATA_MAGNITUDE = 1e30  # Rasters mark missing pixels with the ends of the fl
 _LEAST_CONTRAST = 1 / 3  # Data that fill less of their nominal range are stretched.
 _OUTLIER_SHARE = 1e-4
 _OUTLIER_SPREAD = 8  # Outliers are set aside if they widen the range this many times.
+_HIGHLIGHT = 2  # More than a filter overshoots in a picture that ends at 1.
 _HEADROOM = 16  # Light this many times the median is a highlight, which a model need not see.
 
 
@@ -100,15 +101,18 @@ def working_levels(samples: np.ndarray, frame: Frame) -> Levels:
 def light_levels(samples: np.ndarray, frame: Frame) -> Levels | None:
     """The range in which a model should see linear light, or None if the samples are something else.
 
-    Floats that do not say what they are count as light if they are not negative and have highlights above 1.
+    Float RGB that does not say what it is counts as light if it has highlights and next to nothing below 0.
     """
-    if samples.dtype.kind != "f":
+    if samples.dtype.kind != "f" or not (frame.metadata.linear or samples.shape[2] == 3):
         return None
     known = _measurements(samples, frame)
     low, high, lit = float(known.min()), float(known.max()), known[known > 0]
     if high <= 0:
         return None
-    white = max(_HEADROOM * float(np.median(lit, overwrite_input=True)), 1)
+    median = float(np.median(lit, overwrite_input=True))
+    white = max(_HEADROOM * median, 1)
     if frame.metadata.linear:  # A little below 0 is colour beyond the gamut, but much is a layer such as normals.
-        return Levels(0, min(white, high)) if -low < high * _LEAST_CONTRAST else None
-    return Levels(0, white) if low >= 0 and high > white else None
+        is_light = -low < high * _LEAST_CONTRAST
+    else:
+        is_light = -low < median and high > (_HIGHLIGHT if median <= 1 else white)
+    return Levels(0, min(white, high)) if is_light else None

@@ -42,8 +42,6 @@ def test_wrap_reaches_alpha_gaps_and_highlights(lsr, tmp_path, lanczos_models, m
 @pytest.mark.parametrize("suffix", [".hdr", ".tif"])
 @pytest.mark.parametrize(("radius", "light"), [(1, (5000, 5000, 5000)), (6, (4, 4, 4)), (6, (800, 0.25, 30))])
 def test_a_light_keeps_its_energy_and_gets_no_dark_ring(upscale, model, suffix, radius, light):
-    if suffix == ".tif":  # Floats that do not say what they are need brighter highlights to count as light.
-        light = np.multiply(light, 2)
     pixels = np.full((32, 32, 3), 0.25, np.float32)
     pixels[np.hypot(*np.mgrid[-16:16, -16:16]) <= radius] = light
     content = bytes(imagecodecs.rgbe_encode(pixels)) if suffix == ".hdr" else pixels

@@ -133,7 +133,7 @@ def read(file: BinaryIO) -> Contents:
     size, start, count = (height, width), file.tell(), max(count, 1) * faces
     stride = sum(map(encoding.bytes_for, _mipmap_sizes(size)[: max(levels, 1)]))
     is_whole = start + count * stride <= file.seek(0, 2)
-    if count > 1 and not is_whole:
+    if count > 1 and not (is_whole and stride):
         raise ValueError("its last images are missing")
 
     def frames() -> Iterator[Frame]:

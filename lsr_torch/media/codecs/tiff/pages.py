@@ -1,5 +1,6 @@
 """TIFF of any depth, with its pages and bands."""
 
+import math
 import struct
 from collections.abc import Iterator
 from dataclasses import replace
@@ -116,11 +117,11 @@ def read(file: BinaryIO) -> Contents:
     sizes = [(page.imagelength, page.imagewidth) for page in pages]
     is_stack = read_stack(pages[0], sizes)[0] is not None
     # Overviews and thumbnails go, except that OME counts pages.
-    keeps_all = pages[0].is_ome or all(page.is_reduced for page in pages)
+    largest = max(sizes, key=math.prod)
     described = [
         (index, page, tags.read_metadata(file, page, sizes, is_stack))
         for index, page in enumerate(pages)
-        if keeps_all or not page.is_reduced
+        if pages[0].is_ome or not page.is_reduced or sizes[index] == largest
     ]
 
     def frames() -> Iterator[Frame]:
