@@ -46,6 +46,8 @@ def carry_world_file(source: Path, target: Path, old: Size, new: Size) -> list[s
     numbers = np.concatenate([new_column, new_row, centre + (new_column - column + new_row - row) / 2])
     _write(carried, "".join(f"{number!r}\n" for number in numbers.tolist()).encode())
     projection, copy = source.with_suffix(".prj"), target.with_suffix(".prj")
-    if projection.is_file() and not (copy.exists() and copy.samefile(projection)):
+    if projection.is_file() and not copy.exists():
         _write(copy, _read(projection))
+    elif projection.is_file() and _read(copy) != _read(projection):  # It may be a shapefile's.
+        return [f"{copy} states another projection than {projection.name}, and stays as it is"]
     return []

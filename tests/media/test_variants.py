@@ -133,6 +133,15 @@ def test_dds_agrees_with_pillow(read, name):
     assert np.array_equal(read(data)[0].pixels, Image.open(io.BytesIO(data)))
 
 
+def test_dds_that_is_signed_or_has_a_palette_agrees_with_pillow(read):
+    noise = np.random.default_rng(0).bytes(1024 + 32)
+    palette = bytearray(saved(RGB[:4, :8, 0], "DDS")[:128] + noise)
+    struct.pack_into("<I", palette, 80, 0x20)
+    for data in (with_dxgi_format(84, (4, 8), noise[:32]), bytes(palette)):
+        [frame] = read(data)
+        assert np.array_equal(frame.colour, Image.open(io.BytesIO(data)).convert("RGB"))
+
+
 def test_dds_in_srgb_and_hdr(read):
     blocks = np.random.default_rng(0).bytes(32)
     assert np.array_equal(*(read(with_dxgi_format(number, (4, 8), blocks))[0].pixels for number in (77, 78)))

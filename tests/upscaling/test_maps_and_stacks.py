@@ -74,12 +74,15 @@ def test_a_map_keeps_its_mask_camera_model_and_band_names_but_no_overviews(upsca
     assert list(image.tags[50844].value[:10]) == [0, 1, 2 * 3 + 1, 3 * 2 + 0.5, 4, 5, 6, 7 * 3, 8 * 2, 9]
 
 
-def test_a_world_file_follows_its_picture(upscale, tmp_path):
+def test_a_world_file_follows_its_picture(upscale, tmp_path, caplog):
     (tmp_path / "in.pgw").write_text("10\n0\n0\n-10\n105\n195\n")
     (tmp_path / "in.prj").write_text("UTM")
     upscale(Image.new("L", (4, 4)), ".png", ".jpg")
     assert np.loadtxt(tmp_path / "out.jgw").tolist() == [5, 0, 0, -5, 102.5, 197.5]
     assert (tmp_path / "out.prj").read_text() == "UTM"
+    (tmp_path / "out.prj").write_text("other")
+    upscale(Image.new("L", (4, 4)), ".png", ".jpg")
+    assert (tmp_path / "out.prj").read_text() == "other" and "another projection" in caplog.text
 
 
 def ome_with(edit):

@@ -11,10 +11,10 @@ from typing import BinaryIO, NamedTuple
 import imagecodecs
 import numpy as np
 from PIL import Image
-from PIL.DdsImagePlugin import DDPF, DDSCAPS, DDSCAPS2, DDSD, DXGI_FORMAT
+from PIL.DdsImagePlugin import DDPF, DDSCAPS, DDSCAPS2, DDSD, DXGI_FORMAT, DdsImageFile
 
 from lsr_torch.media.alpha import straighten
-from lsr_torch.media.codecs import UnsupportedVariantError, masks
+from lsr_torch.media.codecs import UnsupportedVariantError, masks, pillow
 from lsr_torch.media.levels import full_scale
 from lsr_torch.media.metadata import Annotation, Metadata
 from lsr_torch.media.picture import Contents, Frame, Picture, Size, Space
@@ -28,6 +28,7 @@ _OLD_NAMES = {
     **dict.fromkeys((b"DXT4", b"DXT5"), "BC3_UNORM"),
     **dict.fromkeys((b"ATI1", b"BC4U"), "BC4_UNORM"),
     **dict.fromkeys((b"ATI2", b"BC5U"), "BC5_UNORM"),
+    b"BC5S": "BC5_SNORM",
     b"DXT1": "BC1_UNORM",
     b"$\0\0\0": "R16G16B16A16_UNORM",
     b"o\0\0\0": "R16_FLOAT",
@@ -94,14 +95,15 @@ def _named(name: str) -> _Encoding:
         return _Encoding(1, length, lambda data, size: np.frombuffer(data, dtype).reshape(*size, -1))
     if layout == "BC6H":
         return _Encoding(4, 16, lambda data, size: _hdr_blocks(data, size, numbers == "SF16"))
-    if numbers.startswith(("UNORM", "TYPELESS")):
+    if numbers.startswith(("UNORM", "TYPELESS")) or name == "BC5_SNORM":
+        variant = layout + "S" * (numbers == "SNORM")
         if layout in _MASKED:
             return _masked(*_MASKED[layout])
         if mode := _BLOCK_MODES.get(layout):
             return _Encoding(
                 4,
                 8 if layout in ("BC1", "BC4") else 16,
-                lambda data, size: np.asarray(Image.frombytes(mode, size[::-1], data, "bcn", int(layout[2]), layout)),
+                lambda data, size: np.asarray(Image.frombytes(mode, size[::-1], data, "bcn", int(layout[2]), variant)),
             )
     raise UnsupportedVariantError(f"its pixel format is {name}")
 
@@ -121,6 +123,9 @@ def read(file: BinaryIO) -> Contents:
         faces, premultiplied = 6 if flags & _CUBE else 1, alpha_mode == _PREMULTIPLIED
     elif kind & DDPF.FOURCC:
         name = _OLD_NAMES.get(code, repr(code)[1:])
+    elif kind & DDPF.PALETTEINDEXED8:
+        file.seek(0)
+        return pillow.to_contents(DdsImageFile(file), Metadata())
     elif not kind & (DDPF.RGB | DDPF.LUMINANCE) or bits not in (8, 16, 24, 32):
         raise UnsupportedVariantError("its pixels are neither colour nor grey")
     if (shape & DDSCAPS2.VOLUME and depth > 1) or faces not in (1, 6):
@@ -140,11 +145,12 @@ def read(file: BinaryIO) -> Contents:
         if not is_whole:
             raise ValueError("its last pixels are missing")
         texture = Texture(faces == 6, levels > 1, name.endswith("SRGB"))
+        unread = ("the sign of its samples, for which 128 now stands for 0,",) * name.endswith("SNORM")
         for index in range(count):
             file.seek(start + index * stride)
             pixels = np.atleast_3d(encoding.decode(file.read(encoding.bytes_for(size)), size))
             is_light = pixels.dtype.kind == "f" and pixels.shape[2] > 1
-            frame = Frame.from_array(pixels, Metadata(linear=is_light, annotations=(texture,)))
+            frame = Frame.from_array(pixels, Metadata(linear=is_light, annotations=(texture,), unread=unread))
             yield straighten(frame) if premultiplied else frame
 
     return Contents([size] * count, frames())
@@ -160,7 +166,7 @@ def _as_rgba(frame: Frame) -> Frame:
 
 def _shrunk(pixels: np.ndarray, size: Size) -> np.ndarray:
     planes = (Image.fromarray(plane.astype(np.float32)) for plane in np.moveaxis(pixels, 2, 0))
-    means = np.dstack([plane.resize(size[::-1], Image.Resampling.BOX) for plane in planes])
+    means = np.dstack([np.asarray(plane.resize(size[::-1], Image.Resampling.BOX)) for plane in planes])
     return (means if pixels.dtype.kind == "f" else np.rint(means)).astype(pixels.dtype)
 
 

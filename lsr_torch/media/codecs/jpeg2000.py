@@ -102,7 +102,7 @@ def read(file: BinaryIO) -> Contents:
 
     def frames() -> Iterator[Frame]:
         if is_plain:
-            pixels = imagecodecs.jpeg2k_decode(stream, planar=False)
+            pixels = imagecodecs.jpeg2k_decode(bytes(stream), planar=False)
             yield _arrange(Frame.from_bits(pixels, bits, metadata), header)
         elif bits <= 8 and count <= 4:
             yield pillow.to_frame(Jpeg2KImageFile(io.BytesIO(data)), metadata)

@@ -3,10 +3,9 @@
 import re
 
 from lxml import etree
+from lxml.etree import _Element as Element
 
 from lsr_torch.media.picture import Size
-
-Element = etree._Element
 
 _PYRAMID = "openmicroscopy.org/PyramidResolution"
 # The attributes of a region's shapes that are in pixels, across and down.

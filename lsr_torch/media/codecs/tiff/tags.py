@@ -133,7 +133,7 @@ def write_options(metadata: Metadata, sizes: list[Size]) -> dict[str, Any]:
     tags += [(code, kind, len(block), block) for code, kind, block in blocks if block]
     tags += [(unused, DATATYPE.LONG, 1, 0) for code, unused in _PLACEHOLDERS.items() if metadata.exif.get(code)]
     tags = [(int(code), *rest, False) for code, *rest in tags]
-    if stack := metadata.find(Stack):
+    if stack := metadata.find(Stack):  # type: ignore[type-abstract]
         tags += stack.tags(sizes)
     if place := metadata.find(Georeference):
         tags += place.tags()
