@@ -5,9 +5,16 @@ from torch import Tensor
 
 from lsr_torch.frozen import Frozen
 
-# Codes run from 0 to twice this. 255 is left free, as the threshold that nothing reaches.
+# Codes run from 0 to twice this. The next is left free, as the threshold that nothing reaches.
 MIDDLE_CODE = 127
+NEVER = 255
 MIN_SPREAD = 1e-4
+
+
+def exact_codes(values: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
+    """The codes before they are rounded down."""
+    offset = values - centre
+    return offset / (offset.abs() + spread) * MIDDLE_CODE + (MIDDLE_CODE + 0.5)
 
 
 class Quantiser(Frozen):
@@ -26,5 +33,4 @@ class Quantiser(Frozen):
         self.spread.copy_(deviation.clamp(min=MIN_SPREAD))
 
     def forward(self, values: Tensor) -> Tensor:
-        offset = values - self.centre
-        return (offset / (offset.abs() + self.spread) * MIDDLE_CODE + (MIDDLE_CODE + 0.5)).to(torch.uint8)
+        return exact_codes(values, self.centre, self.spread).to(torch.uint8)

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from lsr_torch.features.hog import HOG_SIZE
-from lsr_torch.models.cascade import START_WINDOW, Cascade, Stage
+from lsr_torch.models.cascade import Cascade, Stage
+from lsr_torch.models.cascade.reference import START_WINDOW
 from lsr_torch.models.paper import Branch, PaperNetwork
 from lsr_torch.trees.forest import Forest
 

@@ -14,7 +14,8 @@ from lsr_torch.features.structure import TERMS
 from lsr_torch.imaging.poses import apply_pose
 from lsr_torch.inspection.maps import LEFT_OUT, pose_maps
 from lsr_torch.kernels.cpu.paper import RUN
-from lsr_torch.models.cascade import START_WINDOW, Cascade
+from lsr_torch.models.cascade import Cascade
+from lsr_torch.models.cascade.reference import START_WINDOW
 from lsr_torch.models.paper import FUSION_POSES, LANCZOS_RADIUS, Branch, PaperNetwork, padded_ilr
 from lsr_torch.trees.forest import Forest
 
@@ -77,25 +78,26 @@ def _paper(network: PaperNetwork, lr: Tensor) -> tuple[Counts, Counts]:
 
 
 def _cascade(network: Cascade, lr: Tensor) -> tuple[Counts, Counts]:
-    scale, cell = network.scale, network.scale**2
-    # Two gradients and three products a pixel, summed down the cell and then across it.
-    tensors = 8 * cell + 5 * scale + 3 * (scale - 1)
+    cell = network.scale**2
+    # Two gradients and three products a pixel, summed over the cell.
+    structure = 8 * cell + 5 + _DESCRIBING
     counts: Counter = Counter({"start filter": 2 * START_WINDOW**2})
-    shares = {}
-    for number, (stage, poses) in enumerate(zip(network.stages, pose_maps(network, lr), strict=True), start=1):
-        shares[f"busy in stage {number}"] = busy = _share(poses != LEFT_OUT)
+    analyses = [_share(poses != LEFT_OUT) for poses in pose_maps(network, lr)]
+    shares = {f"busy in stage {number}": busy for number, busy in enumerate(analyses, start=1)}
+    for index, stage in enumerate(network.stages):
+        busy, analyses_too = analyses[min(index, len(analyses) - 1)], index < len(analyses)
         forest, coefficients = stage.forest, stage.basis.shape[1]
         # The leaves' matrices are summed as integers, and then used once.
         leaves = (forest.trees + 2) * forest.leaves[0, 0, 0].numel()
         steps = {
-            "structure": tensors + _DESCRIBING,
+            "structure": analyses_too * structure,
             "projection": busy * 2 * stage.basis.numel(),
-            "coding": _CODING * TERMS + busy * (_CODING + 2) * coefficients,
+            "coding": analyses_too * _CODING * TERMS + busy * (_CODING + 2) * coefficients,
             "trees": busy * (forest.trees * forest.depth + leaves),
-            "decoding and blending": busy * (2 * stage.decoder.numel() + stage.output_side**2),
+            "decoding and blending": busy * (2 * stage.decoder.numel() + stage.decoder.shape[1]),
         }
         counts.update({step: count / cell for step, count in steps.items()})
-    return dict(counts), shares
+    return dict(counts), {"busy": analyses[0]} if network.wiring.shared_structure else shares
 
 
 def kernel_operations(network: PaperNetwork | Cascade, lr: Tensor) -> tuple[Counts, Counts]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lsr_torch.features.cells import Cells, least_contrast
+from lsr_torch.kernels.choice import uses_kernels
 from lsr_torch.models.cascade import Cascade
 from lsr_torch.models.paper import Branch
 
@@ -19,10 +20,8 @@ def cluster_map(branch: Branch, ilr: Tensor) -> Tensor:
 
 
 def pose_maps(network: Cascade, lr: Tensor) -> Iterator[Tensor]:
-    """Yield for each stage the pose of each LR pixel's cell, and LEFT_OUT where it is flat."""
-    estimate = network(lr, stages=0)
-    for stage in network.stages:
-        cells = Cells(lr, estimate, network.scale)
+    """Yield for each analysis of the structure the pose of each LR pixel's cell, and LEFT_OUT where it is flat."""
+    for done in range(1 if network.wiring.shared_structure else len(network.stages)):
+        cells = Cells(lr, network(lr, uses_kernels("auto", lr.device), stages=done), network.scale)
         poses = torch.where(cells.contrast > least_contrast(network.flat), cells.pose, LEFT_OUT)
         yield poses.view(cells.grid)[0, 1:-1, 1:-1]
-        estimate = stage(lr, estimate, network.flat)

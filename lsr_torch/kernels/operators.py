@@ -14,7 +14,7 @@ from torch import Tensor
 from lsr_torch.features.representations import PATCH
 from lsr_torch.imaging.colour import WHITE
 from lsr_torch.kernels.self_check import Checked
-from lsr_torch.kernels.tables import BranchTables, split_stages
+from lsr_torch.kernels.tables import BranchTables
 
 # Each operator's definition in plain PyTorch, which the models put here. It takes the operator's own arguments.
 REFERENCES: dict[str, Callable[..., Tensor]] = {}
@@ -22,10 +22,6 @@ REFERENCES: dict[str, Callable[..., Tensor]] = {}
 torch.library.define(
     "lsr_torch::branch",
     "(Tensor ilr, Tensor[] tables, float low, float high, int cell, bool interpreted=False) -> Tensor",
-)
-torch.library.define(
-    "lsr_torch::cascade",
-    "(Tensor lr, Tensor start, Tensor[] tables, int scale, float flat, bool interpreted=False) -> Tensor",
 )
 
 
@@ -46,34 +42,9 @@ def _branch(ilr: Tensor, tables: list[Tensor], low: float, high: float, cell: in
     return Checked(sizes, on_triton, reference, without_trees=lambda image: image.new_zeros(()), white=WHITE)(ilr)
 
 
-@torch.library.impl("lsr_torch::cascade", ("cpu", "cuda"))
-def _cascade(
-    lr: Tensor, start: Tensor, tables: list[Tensor], scale: int, flat: float, interpreted: bool = False
-) -> Tensor:
-    if lr.is_cpu and not interpreted:
-        from lsr_torch.kernels.cpu.cascade import run_cascade
-
-        return run_cascade(lr, start, split_stages(tables), scale, flat)
-
-    def on_triton(image: Tensor) -> Tensor:
-        from lsr_torch.kernels.triton.cascade import run_cascade
-
-        return run_cascade(image, start, split_stages(tables), scale, flat)
-
-    reference = partial(REFERENCES["cascade"], start=start, tables=tables, scale=scale, flat=flat)
-    sizes = (scale, *(table.shape for table in tables))
-    return Checked(sizes, on_triton, reference, partial(reference, tables=[]) if tables else None, white=1.0)(lr)
-
-
 @torch.library.register_fake("lsr_torch::branch")
 def _branch_shape(ilr: Tensor, *settings: object) -> Tensor:
     return ilr.new_empty(ilr.shape[0], 1, ilr.shape[2] - PATCH + 1, ilr.shape[3] - PATCH + 1)
 
 
-@torch.library.register_fake("lsr_torch::cascade")
-def _cascade_shape(lr: Tensor, start: Tensor, tables: list[Tensor], scale: int, *settings: object) -> Tensor:
-    return lr.new_empty(lr.shape[0], 1, lr.shape[2] * scale, lr.shape[3] * scale)
-
-
 branch = torch.ops.lsr_torch.branch
-cascade = torch.ops.lsr_torch.cascade

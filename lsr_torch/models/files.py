@@ -18,7 +18,7 @@ from lsr_torch.models.layer import LSR, Card, check_options
 from lsr_torch.models.shipped import DEFAULT_MODEL, SHIPPED, shipped_path, shipped_scales
 
 FORMAT = "lsr-torch"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @torch.inference_mode(False)  # Tensors made in inference mode could never pass a gradient.

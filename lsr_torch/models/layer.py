@@ -14,7 +14,6 @@ from lsr_torch.errors import UsageError
 from lsr_torch.features.windows import holds_values
 from lsr_torch.imaging import chroma
 from lsr_torch.kernels.choice import Kernels, uses_kernels
-from lsr_torch.models import cascade_gradient  # noqa: F401 (it registers itself)
 from lsr_torch.models.cascade import Cascade
 from lsr_torch.models.network import Network, State
 from lsr_torch.models.paper import PaperNetwork

@@ -18,6 +18,7 @@ from lsr_torch.kernels.choice import uses_kernels
 from lsr_torch.kernels.operators import REFERENCES
 from lsr_torch.kernels.triton import cascade, launch, paper
 from lsr_torch.models import tiling
+from lsr_torch.models.cascade.operator import tiled_reference
 from lsr_torch.models.paper import padded_ilr
 
 DEVICE = torch.device("cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda")
@@ -73,10 +74,7 @@ def replace_kernels(monkeypatch):
     monkeypatch.setattr(self_check, "_verdicts", {})
 
     def replace(change):
-        def run_cascade(lr, start, stages, *settings):
-            return change(REFERENCES["cascade"](lr, start, [table for stage in stages for table in stage], *settings))
-
-        monkeypatch.setattr(cascade, "run_cascade", run_cascade)
+        monkeypatch.setattr(cascade, "run_cascade", lambda *given: change(tiled_reference(*given)))
         monkeypatch.setattr(paper, "predict_branch", lambda *given: change(REFERENCES["branch"](*given)))
 
     return replace
@@ -131,8 +129,17 @@ def test_cascade_of_any_size(sizes, lr):
     names = ("scale", "context", "overlap", "coefficients", "components", "trees", "depth")
     network = with_random_weights("cascade", flat=4, stages=1, **dict(zip(names, sizes, strict=True)))
     images = torch.cat([lr[:, :1, :9, :13], lr[:, :1, -9:, -13:]])
-    result = cascade.run_cascade(images, network.start.weight, [network.stages[0].tables()], network.scale, 4)
+    result = cascade.run_cascade(images, network.start.weight, [network.stages[0].tables()], network.wiring)
     assert_alike(result, network.double()(images.double()), share=0.03)
+
+
+@pytest.mark.parametrize(("scale", "carry", "lr_window", "shared"), [(2, 3, 3, True), (3, 1, 1, False)])
+def test_cascade_with_carry_planes(scale, carry, lr_window, shared, lr):
+    sizes = {"context": 1, "overlap": 1, "coefficients": 16, "components": 8, "trees": 2, "depth": 3, "stages": 3}
+    wiring = {"scale": scale, "flat": 4, "carry": carry, "lr_window": lr_window, "shared_structure": shared}
+    network, image = with_random_weights("cascade", **wiring, **sizes), lr[:, :1, :9, :13]
+    result = cascade.run_cascade(image, network.start.weight, [s.tables() for s in network.stages], network.wiring)
+    assert_alike(result, network(image.double()), share=0.03)
 
 
 def test_the_most_trees_do_not_overflow_their_sums(lr):
@@ -141,7 +148,9 @@ def test_the_most_trees_do_not_overflow_their_sums(lr):
     stage, image = network.stages[0], lr[:, :1, :4, :4]
     stage.forest.leaves[:] = torch.tensor([127, -128, -128, 127] * 2)
     stage.steps /= 256
-    assert_alike(cascade.run_cascade(image, network.start.weight, [stage.tables()], 2, 0), network(image.double()))
+    assert_alike(
+        cascade.run_cascade(image, network.start.weight, [stage.tables()], network.wiring), network(image.double())
+    )
 
 
 @pytest.mark.parametrize(("cell", "clusters", "trees", "depth"), [(2, 1, 1, 1), (7, 19, 35, 6), (4, 3, 2, 12)])

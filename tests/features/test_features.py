@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from lsr_torch.features import HOG, Haar, Laws, Saab
-from lsr_torch.features.cells import Cells
+from lsr_torch.features.cells import Cells, Windows
 from lsr_torch.features.quantiser import Quantiser
 from lsr_torch.features.representations import Representations
 from lsr_torch.features.windows import box_variance
@@ -85,8 +85,8 @@ def test_every_variant_of_a_patch_has_one_canonical_pose(pose, negative):
     lr = torch.rand(1, 1, 12, 12, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
     def inputs(image):
-        cells = Cells(image, enlarge(image, 3), 3)
-        return cells.inputs(7, torch.arange(14 * 14)).T.reshape(-1, 14, 14)
+        windows = Windows.around(Cells(image, enlarge(image, 3), 3), torch.arange(14 * 14))
+        return windows.inputs(image, enlarge(image, 3), 3, 5, 7).T.reshape(-1, 14, 14)
 
     variant = apply_pose(1 - lr if negative else lr, pose)
     torch.testing.assert_close(undo_pose(inputs(variant), pose), inputs(lr))

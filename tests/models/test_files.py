@@ -33,7 +33,8 @@ def test_format_1_still_gives_its_results(tiny_file):
         model.arguments["family"]
     ]
     assert model(lr)[0, 0, 20, 20:24].tolist() == pytest.approx(expected, abs=1e-4)
-    assert lsr_torch.load_config(model.card.config).model_dump(mode="json") == model.card.config
+    resolved = lsr_torch.load_config(model.card.config).model_dump(mode="json", exclude_unset=True)
+    assert resolved == model.card.config
 
 
 @pytest.mark.parametrize("kept", [0, 5, 100, -1])
@@ -52,7 +53,7 @@ def test_foreign_and_missing_files(tmp_path):
 
 
 def test_newer_file(tiny_file, tmp_path):
-    newer = rewritten(tiny_file, tmp_path / "new", lambda _, metadata: metadata.update(format_version="2"))
+    newer = rewritten(tiny_file, tmp_path / "new", lambda _, metadata: metadata.update(format_version="3"))
     with pytest.raises(ModelFileError, match="newer lsr-torch"):
         lsr_torch.load(newer)
 

@@ -88,4 +88,6 @@ def test_operators_keep_their_contracts(tiny_file, crops, transposed):
         torch.library.opcheck(operators.branch, (image, list(hard.tables()), *hard.variance, hard.hog.cell))
     else:
         tables = [table for stage in network.stages for table in stage.tables()]
-        torch.library.opcheck(operators.cascade, (image, network.start.weight, tables, network.scale, network.flat))
+        torch.library.opcheck(
+            torch.ops.lsr_torch.cascade, (image, network.start.weight, tables, network.scale, network.flat)
+        )

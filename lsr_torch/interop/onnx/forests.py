@@ -71,7 +71,7 @@ def sum_leaves(name: str, forest: Forest) -> FunctionProto:
 
 
 def apply_leaves(name: str, forest: Forest) -> FunctionProto:
-    """`Stage.apply_leaves`. A row's leaves are stacked into one tall matrix, and summed after the product."""
+    """`reference.apply_trees`. A row's leaves are stacked into one tall matrix, and summed after the product."""
     _, trees, leaves, coefficients, components = forest.leaves.shape
     matrices = forest.leaves.flatten(0, 2).mT.contiguous()
     return make_function(

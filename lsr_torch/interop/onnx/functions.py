@@ -10,7 +10,7 @@ OPSETS = [helper.make_opsetid(*opset) for opset in (("", 18), ("ai.onnx.ml", 5),
 
 
 def make_function(
-    name: str, inputs: Sequence[str], output: str, *parts: str | NodeProto | TensorProto
+    name: str, inputs: Sequence[str], output: str | Sequence[str], *parts: str | NodeProto | TensorProto
 ) -> FunctionProto:
     """Join nodes, named tensors and passages of ONNX's text syntax into a function."""
     nodes: list[NodeProto] = []
@@ -21,11 +21,11 @@ def make_function(
             nodes.append(helper.make_node("Constant", [], [part.name], value=part))
         else:
             nodes.append(part)
-    return helper.make_function(DOMAIN, name, inputs, [output], nodes, OPSETS)
+    return helper.make_function(DOMAIN, name, inputs, [output] if isinstance(output, str) else output, nodes, OPSETS)
 
 
 def function_of(name: str, model: onnx.ModelProto) -> FunctionProto:
-    """Turn a model with one output into a function that holds its weights."""
+    """Turn a model into a function that holds its weights."""
     graph = model.graph
     inputs = [value.name for value in graph.input]
-    return make_function(name, inputs, graph.output[0].name, *graph.initializer, *graph.node)
+    return make_function(name, inputs, [value.name for value in graph.output], *graph.initializer, *graph.node)

@@ -1,7 +1,7 @@
 """Each family's network as ONNX functions, of which `network` enlarges one (1, 1, H, W) image."""
 
+from collections.abc import Callable, Sequence
 from copy import deepcopy
-from functools import partial
 
 import torch
 from onnx import FunctionProto
@@ -9,12 +9,14 @@ from torch import Tensor
 from torch.export import Dim
 from torch.nn import functional
 
+from lsr_torch.features.cells import CARRY_CELL
 from lsr_torch.features.representations import RADIUS
 from lsr_torch.interop.onnx import forests
 from lsr_torch.interop.onnx.functions import DOMAIN, function_of
 from lsr_torch.interop.onnx.loops import in_tiles
-from lsr_torch.interop.onnx.tracing import StandIn, call, trace
-from lsr_torch.models.cascade import Cascade, Stage
+from lsr_torch.interop.onnx.tracing import StandIn, call, call_to_update, trace
+from lsr_torch.kernels.tables import StageTables
+from lsr_torch.models.cascade import Cascade, Stage, reference
 from lsr_torch.models.network import Network
 from lsr_torch.models.paper import Branch
 
@@ -28,10 +30,11 @@ def network_functions(network: Network) -> list[FunctionProto]:
     """Return the functions, each after those that it calls."""
     copy = deepcopy(network).cpu()
     if isinstance(copy, Cascade):
-        parts = _replace_stages(copy)
+        parts, forward = _cascade_parts(copy)
     else:
         parts = [part for name, branch in copy.named_children() for part in _replace_branch(name, branch)]  # type: ignore[arg-type]
-    return [*parts, function_of("network", trace(copy.forward, [torch.zeros(_EXAMPLE)], [_FREE_SIZE]))]
+        forward = copy.forward
+    return [*parts, function_of("network", trace(forward, [torch.zeros(_EXAMPLE)], [_FREE_SIZE]))]
 
 
 def _replace_branch(name: str, branch: Branch) -> list[FunctionProto]:
@@ -54,38 +57,54 @@ def _replace_branch(name: str, branch: Branch) -> list[FunctionProto]:
     return [forest, block, *in_tiles(name, block.name, 1, _BLOCK, RADIUS)]
 
 
-def _replace_stages(network: Cascade) -> list[FunctionProto]:
+def _cascade_parts(network: Cascade) -> tuple[list[FunctionProto], Callable[[Tensor], Tensor]]:
     """Tracing is slow and the stages are alike, so one is traced, with its weights as inputs."""
+    wiring = network.wiring
+    for stage in network.stages:
+        stage.freeze()
 
-    def run_stage(name: str, weights: list[Tensor], lr: Tensor, estimate: Tensor, flat: float) -> Tensor:
-        return call(name, [lr, estimate, *weights], estimate.shape)
+    def forward(lr: Tensor) -> Tensor:
+        planes: Sequence[Tensor] = _first_planes(network, lr)
+        cells = reference.busy_cells(lr, planes[0], wiring) if wiring.shared_structure else ()
+        for index, stage in enumerate(network.stages):
+            planes = call_to_update(f"stage{index}", planes, [lr, *_weights(stage).values(), *cells])
+        return planes[0]
 
-    template = _trace_stage(deepcopy(network.stages[0]), network.flat)
-    functions = []
+    template, functions = _trace_stage(network), []
     for index, stage in enumerate(network.stages):
         forest, function = forests.apply_leaves(f"forest{index}", stage.forest), deepcopy(template)
         function.name = f"stage{index}"
         next(node for node in function.node if node.domain == DOMAIN).op_type = forest.name
         functions += [forest, function]
-        network.stages[index] = StandIn(partial(run_stage, function.name, list(_weights(stage).values())))  # type: ignore[call-overload]
-    return functions
+    return functions, forward
+
+
+def _first_planes(network: Cascade, lr: Tensor) -> list[Tensor]:
+    """The estimate, and the carry planes if there are any."""
+    estimate, wiring = reference.first_estimate(lr, network.start.weight, network.scale), network.wiring
+    return [estimate, reference.empty_carry(lr, wiring)] if wiring.carry else [estimate]
 
 
 def _weights(stage: Stage) -> dict[str, Tensor]:
-    return {name: tensor for name, tensor in stage.state_dict().items() if not name.startswith("forest.")}
+    return {name: getattr(stage.tables(), name).detach() for name in ("basis", "centre", "spread", "steps", "decoder")}
 
 
-def _trace_stage(stage: Stage, flat: float) -> FunctionProto:
-    def apply_leaves(codes: Tensor, values: Tensor) -> Tensor:
-        return call("forest", [codes, values], (codes.shape[0], len(stage.decoder)))
+def _trace_stage(network: Cascade) -> FunctionProto:
+    stage, wiring, lr = network.stages[0], network.wiring, torch.rand(_EXAMPLE, generator=torch.Generator())
+    planes, weights = _first_planes(network, lr), _weights(stage)
 
-    def forward(lr: Tensor, estimate: Tensor, *given: Tensor) -> Tensor:
-        return torch.func.functional_call(stage, dict(zip(weights, given, strict=True)), (lr, estimate, flat))
+    def apply_trees(tables: StageTables, exact: Tensor, values: Tensor) -> Tensor:
+        return call("forest", [exact.to(torch.uint8), values], (values.shape[0], len(stage.decoder)))
 
-    stage.apply_leaves = apply_leaves  # type: ignore[method-assign]
-    weights, scale = _weights(stage), stage.scale
-    lr = torch.zeros(_EXAMPLE)
-    examples = [lr, lr.repeat(1, 1, scale, scale), *weights.values()]
-    height, width = Dim("height"), Dim("width")
-    sizes = [{2: height, 3: width}, {2: scale * height, 3: scale * width}, *[None] * len(weights)]
-    return function_of("stage", trace(forward, examples, sizes))
+    def forward(*inputs: Tensor) -> tuple[Tensor, ...]:
+        (estimate, *carry), (lr, *rest) = inputs[: len(planes)], inputs[len(planes) :]
+        tables, given = stage.tables()._replace(**dict(zip(weights, rest, strict=False))), rest[len(weights) :]
+        cells = reference.Busy(*given) if given else reference.busy_cells(lr, estimate, wiring)
+        carried = carry[0] if carry else reference.empty_carry(lr, wiring)
+        return reference.run_stage(lr, estimate, carried, cells, tables, wiring, apply_trees)[: len(planes)]
+
+    cells = reference.busy_cells(lr, planes[0], wiring._replace(flat=0)) if wiring.shared_structure else ()
+    height, width, busy = Dim("height"), Dim("width"), Dim("busy")
+    sizes = [{2: cell * height, 3: cell * width} for cell in (wiring.scale, CARRY_CELL)[: len(planes)]]
+    sizes += [{2: height, 3: width}, *[None] * len(weights), *[{0: busy}] * len(cells)]  # type: ignore[list-item]
+    return function_of("stage", trace(forward, [*planes, lr, *weights.values(), *cells], sizes))

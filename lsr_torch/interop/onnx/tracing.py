@@ -19,14 +19,20 @@ def call(name: str, inputs: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
     return torch.onnx.ops.symbolic(f"{DOMAIN}::{name}", inputs, dtype=torch.float32, shape=shape, version=1)
 
 
+def call_to_update(name: str, planes: Sequence[Tensor], others: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Stand for the new `planes` that the ONNX function `name` makes of them and the other inputs."""
+    results = {"dtypes": [plane.dtype for plane in planes], "shapes": [plane.shape for plane in planes]}
+    return torch.onnx.ops.symbolic_multi_out(f"{DOMAIN}::{name}", [*planes, *others], **results, version=1)  # type: ignore[arg-type]
+
+
 class StandIn(nn.Module):
     """Takes the place of a module, and computes `forward` instead."""
 
-    def __init__(self, forward: Callable[..., Tensor]) -> None:
+    def __init__(self, forward: Callable[..., Any]) -> None:
         super().__init__()
         self.compute = forward
 
-    def forward(self, *inputs: Tensor) -> Tensor:
+    def forward(self, *inputs: Tensor) -> Any:
         return self.compute(*inputs)
 
 
@@ -51,7 +57,7 @@ def _quiet() -> Iterator[None]:
 
 
 def trace(
-    forward: Callable[..., Tensor], examples: Sequence[Tensor], sizes: Sequence[dict[int, Any] | None]
+    forward: Callable[..., Any], examples: Sequence[Tensor], sizes: Sequence[dict[int, Any] | None]
 ) -> onnx.ModelProto:
     """Trace `forward`. For each example, `sizes` maps its free axes to a `torch.export.Dim`."""
     with _quiet():

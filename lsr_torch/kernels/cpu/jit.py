@@ -19,7 +19,7 @@ _INNER_OPTIONS = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfun
 def _sources_digest() -> str:
     """A digest of the kernels, and of the modules whose constants are compiled into them."""
     package = Path(__file__).parents[2]
-    files = [path for folder in ("kernels/cpu", "features", "imaging") for path in (package / folder).glob("*.py")]
+    files = [path for folder in ("kernels/cpu", "features", "imaging") for path in (package / folder).rglob("*.py")]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()[:8]
 
 

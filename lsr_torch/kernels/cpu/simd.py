@@ -51,6 +51,17 @@ def get(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def get_beyond(typing: Any, array: Any, base: Any, step: Any) -> Any:
+    """`get` at `base + step`, in two moves, so that a loop over steps keeps the base's address in a register."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        offset = context.cast(builder, values[2], step, types.intp)
+        return builder.load(builder.gep(_address(context, builder, signature, values), [offset]))
+
+    return array.dtype(array, base, step), build
+
+
+@intrinsic
 def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """Store a scalar or a vector at a flat index."""
 
@@ -143,6 +154,22 @@ def where_less(typing: Any, a: Any, b: Any, if_less: Any, otherwise: Any) -> Any
         return builder.select(compare("<", values[0], values[1]), values[2], values[3])
 
     return if_less(a, a, if_less, if_less), build
+
+
+def shuffler(*order: int) -> Any:
+    """Make the function that picks these lanes from two vectors, whose lanes are counted one after the other."""
+
+    @intrinsic
+    def shuffle(typing: Any, a: Any, b: Any) -> Any:
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+        return Vector(a.dtype, len(order))(a, a), lambda *call: call[1].shuffle_vector(*call[3], mask)
+
+    return shuffle
+
+
+@intrinsic
+def lane(typing: Any, vector: Any, index: Any) -> Any:
+    return vector.dtype(vector, types.int32), lambda *call: call[1].extract_element(*call[3])
 
 
 TILE = 16

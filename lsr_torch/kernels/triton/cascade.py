@@ -1,13 +1,13 @@
-"""The cascade: the start filter, then three launches a stage."""
+"""The cascade: the start filter, then two to four launches a stage."""
 
-import math
+from collections.abc import Sequence
 
 import torch
 import triton
 from torch import Tensor
 
-from lsr_torch.features.cells import LR_WINDOW, PADDING, least_contrast
-from lsr_torch.kernels.tables import StageTables
+from lsr_torch.features.cells import CARRY_CELL, CARRY_WINDOW, PADDING, least_contrast
+from lsr_torch.kernels.tables import StageTables, Wiring
 from lsr_torch.kernels.triton import planes
 from lsr_torch.kernels.triton.launch import PIXELS, WIDENING, over_pixels, own_copy, resident_programs
 from lsr_torch.kernels.triton.stage import predict
@@ -19,12 +19,11 @@ CELLS = 128 * WIDENING
 _WEIGHTS_AT_ONCE = 4096 * WIDENING**2
 
 
-def _windows(lr: Tensor, estimate: Tensor, stage: StageTables, scale: int, flat: float) -> Tensor:
-    """Return a stage's (window pixels, cells) corrections, for a padded LR image and its padded estimate."""
+def _windows(
+    lr: Tensor, estimate: Tensor, carry: Tensor, tensors: Tensor, stage: StageTables, wiring: Wiring
+) -> Tensor:
+    """Return a stage's (pixels written, cells) corrections, from the padded planes and their structure tensors."""
     height, width = (side - 2 * PADDING for side in lr.shape)
-    tensors = lr.new_empty(3, *lr.shape)
-    cell_tensors[over_pixels(lr.numel())](estimate, tensors, height, width, scale, PIXELS)
-
     _, trees, leaves, coefficients, components = stage.leaves.shape
     windows = lr.new_empty(stage.decoder.shape[1], (height + 2) * (width + 2))
     programs = resident_programs(triton.cdiv(windows.shape[1], CELLS), lr.device)
@@ -32,6 +31,7 @@ def _windows(lr: Tensor, estimate: Tensor, stage: StageTables, scale: int, flat:
     predict[(programs,)](
         lr,
         estimate,
+        carry,
         tensors,
         stage.basis,
         stage.centre,
@@ -47,10 +47,12 @@ def _windows(lr: Tensor, estimate: Tensor, stage: StageTables, scale: int, flat:
         windows=windows,
         height=height,
         width=width,
-        least_contrast=least_contrast(flat),
-        SCALE=scale,
-        INPUT_SIDE=math.isqrt(len(stage.basis) - LR_WINDOW**2),
-        OUTPUT_SIDE=math.isqrt(len(windows)),
+        least_contrast=least_contrast(wiring.flat),
+        SCALE=wiring.scale,
+        CARRY=wiring.carry,
+        LR_WINDOW=wiring.lr_window,
+        INPUT_SIDE=wiring.input_side(stage),
+        OUTPUT_SIDE=wiring.output_side(stage),
         COEFFICIENTS=coefficients,
         COMPONENTS=components,
         TREES=trees,
@@ -62,8 +64,8 @@ def _windows(lr: Tensor, estimate: Tensor, stage: StageTables, scale: int, flat:
     return windows
 
 
-def _enlarge(image: Tensor, start: Tensor, stages: list[StageTables], scale: int, flat: float) -> Tensor:
-    height, width = image.shape
+def _enlarge(image: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring) -> Tensor:
+    (height, width), scale = image.shape, wiring.scale
     lr = image.new_empty(height + 2 * PADDING, width + 2 * PADDING)
     planes.pad[over_pixels(lr.numel())](own_copy(image), lr, height, width, PIXELS)
 
@@ -74,16 +76,25 @@ def _enlarge(image: Tensor, start: Tensor, stages: list[StageTables], scale: int
         return plane
 
     estimate = fill(planes.start, lr, start, start.shape[-1], last=not stages)
+    carry = lr.new_zeros(max(wiring.carry, 1), *(side * CARRY_CELL for side in lr.shape))
+    tensors = lr.new_empty(3, *lr.shape)
     for number, stage in enumerate(stages, 1):
-        windows = _windows(lr, estimate, stage, scale, flat)
-        estimate = fill(planes.blend, estimate, windows, math.isqrt(len(windows)), last=number == len(stages))
+        if number == 1 or not wiring.shared_structure:
+            cell_tensors[over_pixels(lr.numel())](estimate, tensors, height, width, scale, PIXELS)
+        windows, side = _windows(lr, estimate, carry, tensors, stage, wiring), wiring.output_side(stage)
+        estimate = fill(planes.blend, estimate, windows, side, last=number == len(stages))
+        if wiring.carry and number < len(stages):
+            before, carry = carry, torch.empty_like(carry)
+            sizes = height, width, PADDING * CARRY_CELL, CARRY_CELL, CARRY_WINDOW, PIXELS
+            grid = *over_pixels(carry[0].numel()), wiring.carry
+            planes.blend[grid](before, windows[side * side :].clone(), carry, *sizes)
     return estimate
 
 
-def run_cascade(lr: Tensor, start: Tensor, stages: list[StageTables], scale: int, flat: float) -> Tensor:
-    """`Cascade.forward` on a GPU."""
-    results = lr.new_empty(len(lr), 1, lr.shape[2] * scale, lr.shape[3] * scale)
+def run_cascade(lr: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring) -> Tensor:
+    """`reference.enlarge` on a GPU."""
+    results = lr.new_empty(len(lr), 1, lr.shape[2] * wiring.scale, lr.shape[3] * wiring.scale)
     with torch.cuda.device_of(lr):
         for image, result in zip(lr[:, 0], results[:, 0], strict=True):
-            result.copy_(_enlarge(image, start, stages, scale, flat))
+            result.copy_(_enlarge(image, start, stages, wiring))
     return results

@@ -66,9 +66,15 @@ def blend(
     SIDE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Add the (SIDE * SIDE, cells) `windows` to the padded `before`. Each pixel collects those that cover it."""
+    """Add the (SIDE * SIDE, cells) `windows` to the padded `before`. Each pixel collects those that cover it.
+
+    The grid's second axis runs over planes, which all three tensors hold one after the other.
+    """
     at, exists, y, x = _block(height * SCALE, width * SCALE, margin, BLOCK)
     count = tl.cast((height + 2) * (width + 2), tl.int64)
+    windows += tl.program_id(1) * SIDE * SIDE * count
+    before += tl.program_id(1).to(tl.int64) * (height + 2 * PADDING) * (width + 2 * PADDING) * SCALE * SCALE
+    estimate += tl.program_id(1).to(tl.int64) * (height * SCALE + 2 * margin) * (width * SCALE + 2 * margin)
     down, across = y + (SIDE + SCALE) // 2, x + (SIDE + SCALE) // 2
     total = tl.zeros([BLOCK], tl.float32)
     for up in tl.static_range((SIDE + SCALE - 1) // SCALE):

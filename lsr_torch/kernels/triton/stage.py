@@ -9,7 +9,7 @@ from lsr_torch.kernels.triton.planes import PADDING
 from lsr_torch.kernels.triton.structure import TERMS, describe
 from lsr_torch.kernels.triton.trees import quantise, walk
 
-LR_WINDOW = tl.constexpr(cells.LR_WINDOW)
+CARRY_CELL, CARRY_WINDOW = tl.constexpr(cells.CARRY_CELL), tl.constexpr(cells.CARRY_WINDOW)
 # Rows of a matrix product that are done at once: the fewest that `tl.dot` takes.
 CHUNK = tl.constexpr(16)
 TREES_AT_ONCE = tl.constexpr(4)
@@ -86,10 +86,35 @@ def _apply_leaves(
             tl.store(components + (4 * word + byte) * BLOCK + cell, component, word < WORDS)
 
 
+@triton.jit
+def _decode(
+    predicted: tl.tensor,
+    decoder: tl.tensor,
+    pose: tl.tuple,
+    targets: tl.tensor,
+    stored: tl.tensor,
+    count: tl.tensor,
+    done: tl.tensor,
+    SIDE: tl.constexpr,
+    WRITTEN: tl.constexpr,
+    COMPONENTS: tl.constexpr,
+) -> None:
+    """Store the window that follows the `done` pixels of the others, with its pose undone."""
+    component = tl.arange(0, predicted.shape[0])[None, :]
+    for first in range(0, SIDE * SIDE, CHUNK):
+        pixel = first + tl.arange(0, CHUNK)
+        exists = pixel[:, None] < SIDE * SIDE
+        shapes = decoder + component * WRITTEN + done + pixel[:, None]
+        window = tl.dot(tl.load(shapes, exists & (component < COMPONENTS), 0.0), predicted, input_precision="ieee")
+        row = (done + _posed(pixel, pose, SIDE, SIDE)).to(tl.int64)
+        tl.store(targets[None, :] + row * count, window, exists & stored[None, :])
+
+
 @kernel
 def predict(
     lr: tl.tensor,
     estimate: tl.tensor,
+    carry: tl.tensor,
     tensors: tl.tensor,
     basis: tl.tensor,
     centre: tl.tensor,
@@ -107,6 +132,8 @@ def predict(
     width: int,
     least_contrast: float,
     SCALE: tl.constexpr,
+    CARRY: tl.constexpr,
+    LR_WINDOW: tl.constexpr,
     INPUT_SIDE: tl.constexpr,
     OUTPUT_SIDE: tl.constexpr,
     COEFFICIENTS: tl.constexpr,
@@ -116,7 +143,7 @@ def predict(
     BLOCK: tl.constexpr,
     GROUP: tl.constexpr,
 ) -> None:
-    """Fill the (OUTPUT_SIDE * OUTPUT_SIDE, cells) `windows`, for the image's cells and one ring around them.
+    """Fill the (pixels written, cells) `windows`, for the image's cells and one ring around them.
 
     `codes`, `values`, `reached` and `components` are scratch, with a part for each program. Its threads split each
     step's work differently, so a barrier stands between the step that writes a part and the step that reads it.
@@ -154,6 +181,13 @@ def predict(
         corner = estimate + (y * stride * SCALE + x) * SCALE - (INPUT_SIDE - SCALE) // 2 * (stride * SCALE + 1)
         rest = basis + LR_WINDOW * LR_WINDOW * COEFFICIENTS
         total = _project(total, corner, stride * SCALE, level, pose, rest, INPUT_SIDE, COEFFICIENTS)
+        rest += INPUT_SIDE * INPUT_SIDE * COEFFICIENTS
+        line = stride * CARRY_CELL
+        corner = carry + (y * line + x) * CARRY_CELL - (CARRY_WINDOW - CARRY_CELL) // 2 * (line + 1)
+        for _ in tl.static_range(CARRY):
+            total = _project(total, corner, line, tl.zeros_like(level), pose, rest, CARRY_WINDOW, COEFFICIENTS)
+            corner += size * CARRY_CELL * CARRY_CELL
+            rest += CARRY_WINDOW * CARRY_WINDOW * COEFFICIENTS
         # A leaf is linear, so the sign would cancel in the window. Only the codes need it.
         mean, deviation = tl.load(centre + coefficient, used, 0.0), tl.load(spread + coefficient, used, 1.0)
         code = quantise(total * (sign / contrast)[None, :], mean, deviation)
@@ -175,11 +209,9 @@ def predict(
 
         predicted = tl.load(components + component[:, None] * BLOCK + lane[None, :], component[:, None] < COMPONENTS, 0)
         AREA: tl.constexpr = OUTPUT_SIDE * OUTPUT_SIDE
-        for pixels_done in range(0, AREA, CHUNK):
-            pixel = pixels_done + tl.arange(0, CHUNK)
-            exists = pixel[:, None] < AREA
-            shapes = decoder + component[None, :] * AREA + pixel[:, None]
-            weights = tl.load(shapes, exists & (component[None, :] < COMPONENTS), 0.0)
-            window = tl.dot(weights, predicted, input_precision="ieee")
-            plane = _posed(pixel, pose, OUTPUT_SIDE, OUTPUT_SIDE).to(tl.int64)
-            tl.store(windows + plane * count + cell[None, :], window, exists & (first + lane < count)[None, :])
+        WRITTEN: tl.constexpr = AREA + CARRY * CARRY_WINDOW * CARRY_WINDOW
+        targets, stored = windows + cell, first + lane < count
+        _decode(predicted, decoder, pose, targets, stored, count, 0, OUTPUT_SIDE, WRITTEN, COMPONENTS)
+        for plane in tl.static_range(CARRY):
+            done = AREA + plane * CARRY_WINDOW * CARRY_WINDOW
+            _decode(predicted, decoder, pose, targets, stored, count, done, CARRY_WINDOW, WRITTEN, COMPONENTS)

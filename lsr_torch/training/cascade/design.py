@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from lsr_torch.features.banks import saab_filters
-from lsr_torch.features.cells import LR_WINDOW
 from lsr_torch.features.quantiser import Quantiser
 from lsr_torch.learning.boosting import PartitionGrower
 from lsr_torch.learning.moments import Moments, principal_axes
@@ -59,12 +58,13 @@ def _pilot_sums(shard: Tensors, tree: Forest, saab: Tensor, **coding: Any) -> Te
     return leaf_sums(shard["inputs"] @ saab, shard["window"], reached, 2**tree.depth).double()
 
 
-def _saab_pool(covariance: Tensor, stage: Stage) -> Tensor:
+def _saab_pool(covariance: Tensor, stage: Stage, lr_window: int) -> Tensor:
     """Return (taps, filters): the Saab AC filters of the centred windows of each size, in the LR and the estimate."""
     taps = torch.arange(len(covariance), device=covariance.device)
-    lr, estimate = taps[: LR_WINDOW**2].view(LR_WINDOW, -1), taps[LR_WINDOW**2 :].view(stage.input_side, -1)
+    lr, estimate = taps[: lr_window**2].view(lr_window, -1), taps[lr_window**2 :].view(stage.input_side, -1)
     margins = range((stage.input_side - stage.scale) // 2 + 1)
-    windows = [lr, lr[1:-1, 1:-1], *(estimate[m : stage.input_side - m, m : stage.input_side - m] for m in margins)]
+    windows = [lr[m : lr_window - m, m : lr_window - m] for m in range(lr_window // 2)]
+    windows += [estimate[m : stage.input_side - m, m : stage.input_side - m] for m in margins]
     pool = []
     for window in map(torch.flatten, windows):
         filters = saab_filters(covariance[window][:, window])[1 : PILOT_FEATURES + 1]
@@ -125,13 +125,13 @@ def _missing_directions(weights: Tensor, grams: Tensor, penalty: Tensor, kept: T
     return torch.linalg.qr(torch.cat([kept, directions], dim=1)).Q[:, kept.shape[1] :]
 
 
-def design_stage(stage: Stage, pilot: list[Any], workers: Workers, ridge: float, seed: int) -> Tensor:
+def design_stage(stage: Stage, lr_window: int, pilot: list[Any], workers: Workers, ridge: float, seed: int) -> Tensor:
     """Set the stage's basis, quantiser and decoder. Return the (window, components) encoder of its targets."""
     (taps, size), device = stage.basis.shape, workers.device
     moments = workers.total(_moments, pilot)
     covariance = moments.covariance[:taps, :taps]
 
-    pool = _saab_pool(covariance, stage)
+    pool = _saab_pool(covariance, stage, lr_window)
     spread = moments.project(functional.pad(pool, (0, 0, 0, len(moments.total) - taps)))
     test = RFT(spread.mean, spread.deviation)
     losses = test.losses(workers.total(_histogram, pilot, test=test, pool=pool.float()))

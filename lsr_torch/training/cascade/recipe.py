@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from lsr_torch.features.cells import PADDING, Cells, least_contrast
-from lsr_torch.features.structure import STRUCTURE_REACH
+from lsr_torch.features.cells import PADDING, Cells, Windows, least_contrast
+from lsr_torch.features.structure import STRUCTURE_REACH, TERMS
 from lsr_torch.features.windows import box_mean
 from lsr_torch.imaging.colour import WHITE
 from lsr_torch.imaging.padding import pad_symmetric
@@ -18,7 +18,8 @@ from lsr_torch.imaging.poses import pose_orders
 from lsr_torch.kernels.choice import uses_kernels
 from lsr_torch.learning import ridge
 from lsr_torch.learning.moments import Moments
-from lsr_torch.models.cascade import START_WINDOW, Cascade
+from lsr_torch.models.cascade import Cascade, Stage
+from lsr_torch.models.cascade.reference import START_WINDOW
 from lsr_torch.training.cascade.design import design_stage
 from lsr_torch.training.cascade.trees import STEPS_A_LEVEL, fit_trees
 from lsr_torch.training.config.schema import CascadeConfig
@@ -64,25 +65,26 @@ def _samples(
     stage = network.stages[index]
     for pair in read_pairs(views, config, device):
         estimate = network(pair.lr, uses_kernels("auto", device), stages=index)
-        cells = Cells(pair.lr, estimate, config.scale)
+        cells = Cells(pair.lr, network(pair.lr, stages=0) if config.shared_structure else estimate, config.scale)
         busy = (cells.contrast > least_contrast(config.flat)).view(cells.grid)
         chosen = pair.draw(functional.pad(busy[:, 1:-1, 1:-1], (1, 1, 1, 1)))
-        error = pad_symmetric((pair.hr - estimate)[:, 0], PADDING * config.scale)
+        windows, error = Windows.around(cells, chosen), pair.hr - estimate
         yield {
-            "inputs": cells.inputs(stage.input_side, chosen),
-            "window": cells.window(error, config.scale, stage.output_side, chosen),
+            "inputs": windows.inputs(pair.lr, estimate, config.scale, config.lr_window, stage.input_side),
+            "window": windows.read(error, config.scale, stage.output_side),
             "contrast": cells.contrast[chosen],
             "terms": cells.terms[chosen],
             "weight": _weights(error, config.scale).flatten()[chosen, None],
         }
 
 
-def _weights(padded_error: Tensor, scale: int) -> Tensor:
+def _weights(error: Tensor, scale: int) -> Tensor:
     """Each cell's factor on its row of the regression, which is lower where the error around it is large.
 
     Texture that no filter can restore would otherwise drown the clean edges that one can.
     """
-    local = box_mean(functional.avg_pool2d(padded_error.square()[None], scale), 2 * STRUCTURE_REACH + 1) * WHITE**2
+    squares = pad_symmetric(error, PADDING * scale).square()
+    local = box_mean(functional.avg_pool2d(squares, scale), 2 * STRUCTURE_REACH + 1) * WHITE**2
     return ((local + _ERROR_FLOOR) / _TYPICAL_ERROR).rsqrt().sqrt()
 
 
@@ -104,12 +106,17 @@ def _coded_shard(views: list[View], network: Cascade, index: int, encoder: Tenso
     def coded(samples: Tensors) -> Tensors:
         coefficients, levels = samples["inputs"] @ stage.basis, samples["weight"] * WHITE
         return {
-            "codes": stage.encode(coefficients, samples["contrast"], samples["terms"]),
+            "codes": stage.quantiser(torch.cat([coefficients / samples["contrast"][:, None], samples["terms"]], dim=1)),
             "coefficients": (coefficients * (levels * STEPS_A_LEVEL)).round_().clamp_(-32767, 32767).short(),
             "residual": samples["window"] @ encoder * levels,
         }
 
     return concatenate(map(coded, _samples(views, network, index, **context)))
+
+
+def _code_terms_as_first(network: Cascade, stage: Stage) -> None:
+    first = network.stages[0].quantiser
+    stage.quantiser.centre[-TERMS:], stage.quantiser.spread[-TERMS:] = first.centre[-TERMS:], first.spread[-TERMS:]
 
 
 def _fit_stage(job: Job, config: CascadeConfig, network: Cascade, index: int, share: float) -> Tensors:
@@ -120,8 +127,11 @@ def _fit_stage(job: Job, config: CascadeConfig, network: Cascade, index: int, sh
     busy = workers.total(count_rows, pilot)
     if not busy:
         log.warning("Stage %d found only flat pixels, so it changes nothing.", index + 1)
+        _code_terms_as_first(network, stage)
         return stage.state_dict()
-    encoder = design_stage(stage, pilot, workers, config.ridge / WHITE**2, config.seed)
+    encoder = design_stage(stage, config.lr_window, pilot, workers, config.ridge / WHITE**2, config.seed)
+    if config.shared_structure:
+        _code_terms_as_first(network, stage)
     del pilot
 
     busy_share = busy / sum(map(drawn_cells, plan))
@@ -138,6 +148,7 @@ def _fit_stage(job: Job, config: CascadeConfig, network: Cascade, index: int, sh
 
 def train_cascade(job: Job, config: CascadeConfig) -> Cascade:
     sizes = {"scale", "flat", "stages", "context", "overlap", "coefficients", "components", "trees", "depth"}
+    sizes |= {"lr_window", "shared_structure"}
     network = Cascade(**config.model_dump(include=sizes)).to(job.workers.device)
     share = 1 / (config.stages + 0.1)
     network.start.load_state_dict(job.step("start", 0.1 * share, partial(_fit_start, job, config)))

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from lsr_torch.models.cascade import MAX_TREES
+from lsr_torch.models.cascade.network import MAX_TREES
 from lsr_torch.models.network import MAX_SCALE
 from lsr_torch.models.paper import MAX_CLUSTERS
 from lsr_torch.training.config.degradation import Degradation
@@ -66,6 +66,8 @@ class CascadeConfig(Common):
     depth: Depth = 8
     context: Annotated[int, Field(ge=0)] = 2
     overlap: Annotated[int, Field(ge=0)] = 1
+    lr_window: Annotated[Literal[1, 3, 5, 7], Number] = 5
+    shared_structure: bool = False
     coefficients: Annotated[Literal[16, 32, 48], Number] = 32
     components: Annotated[Literal[8, 16, 24, 32], Number] = 8
     flat: Amount = 1.5

@@ -19,36 +19,21 @@ def _all(value: float) -> Any:
 
 
 @inner
-def cell_tensors(estimate: Array, y: int, cells: int, scale: int, products: Array, tensors: Array) -> None:
-    """Fill tensors[:3, 1 : cells - 1] for one row of cells."""
-    stride, plane = estimate.shape[1], tensors.shape[1]
-    for x in range(scale, (cells - 1) * scale, LANES):
+def cell_tensors(phases: Array, y: int, cells: int, neighbours: Array, tensors: Array) -> None:
+    """Fill tensors[:3, 1 : cells - 1] for one row of cells. Each pixel's `neighbours` are right, left, below, above."""
+    _, count, stride = phases.shape
+    for x in range(1, cells - 1, LANES):
         xx = xy = yy = _all(0)
-        for row in range(y * scale, (y + 1) * scale):
-            at = row * stride + x
-            across = load(estimate, at + 1, LANES) - load(estimate, at - 1, LANES)
-            down = load(estimate, at + stride, LANES) - load(estimate, at - stride, LANES)
+        at = y * count * stride + x
+        for pixel in range(0, neighbours.size, 4):
+            right, left = get(neighbours, pixel), get(neighbours, pixel + 1)
+            below, above = get(neighbours, pixel + 2), get(neighbours, pixel + 3)
+            across = load(phases, at + right, LANES) - load(phases, at + left, LANES)
+            down = load(phases, at + below, LANES) - load(phases, at + above, LANES)
             xx, xy, yy = fma(across, across, xx), fma(across, down, xy), fma(down, down, yy)
-        put(products, x, (xx - yy) * _all(0.25))
-        put(products, stride + x, xy * _all(0.5))
-        put(products, 2 * stride + x, (xx + yy) * _all(0.25))
-    for part in range(3):
-        # A constant stride lets the compiler vectorise the usual scales.
-        if scale == 2:
-            _pool(products, part * stride, cells, 2, tensors, part * plane)
-        elif scale == 3:
-            _pool(products, part * stride, cells, 3, tensors, part * plane)
-        else:
-            _pool(products, part * stride, cells, scale, tensors, part * plane)
-
-
-@inline
-def _pool(source: Array, start: int, cells: int, scale: int, target: Array, to: int) -> None:
-    for x in range(1, cells - 1):
-        total = get(source, start + x * scale)
-        for phase in range(1, scale):
-            total += get(source, start + x * scale + phase)
-        put(target, to + x, total)
+        put(tensors, x, (xx - yy) * _all(0.25))
+        put(tensors, stride + x, xy * _all(0.5))
+        put(tensors, 2 * stride + x, (xx + yy) * _all(0.25))
 
 
 @inline

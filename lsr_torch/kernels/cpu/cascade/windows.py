@@ -1,0 +1,169 @@
+"""The three products of cells' posed windows with a matrix, straight on the planes.
+
+`project` reads windows through a matrix, `spread` is its transpose, and `correlate` gives the matrix's gradient.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from lsr_torch.imaging.poses import POSES
+from lsr_torch.kernels.cpu.cascade.cell_list import CellList
+from lsr_torch.kernels.cpu.cascade.grid import BATCH, GROUP, PLACES_FROM, PLACES_TO, Windows
+from lsr_torch.kernels.cpu.jit import inline, inner, kernel
+from lsr_torch.kernels.cpu.simd import fma, get, get_beyond, load, put, splat
+
+Array = np.ndarray
+
+
+@inline
+def _group(table: Array, at: int, pitch: int) -> Any:
+    a, b, c = get(table, at) * pitch, get(table, at + 1) * pitch, get(table, at + 2) * pitch
+    return a, b, c, get(table, at + 3) * pitch, get(table, at + 4) * pitch, get(table, at + 5) * pitch
+
+
+def _products(lanes: int) -> tuple[Any, Any]:
+    """Build `project` and `correlate` for matrices whose rows are whole vectors of `lanes` values."""
+
+    @inline
+    def accumulate(image: Array, bases: Any, steps: Any, matrix: Array, at: int, sums: Any) -> Any:
+        """Add to each sum the pixels at its base plus each step, times successive rows of the matrix from `at`."""
+        (table, first, count, pitch), (a, b, c, d, e, f) = steps, sums
+        for index in range(count):
+            weights, step = load(matrix, at + index * matrix.shape[1], lanes), get(table, first + index) * pitch
+            a = fma(splat(get_beyond(image, bases[0], step), lanes), weights, a)
+            b = fma(splat(get_beyond(image, bases[1], step), lanes), weights, b)
+            c = fma(splat(get_beyond(image, bases[2], step), lanes), weights, c)
+            d = fma(splat(get_beyond(image, bases[3], step), lanes), weights, d)
+            e = fma(splat(get_beyond(image, bases[4], step), lanes), weights, e)
+            f = fma(splat(get_beyond(image, bases[5], step), lanes), weights, f)
+        return a, b, c, d, e, f
+
+    @inline
+    def store(out: Array, at: int, size: int, sums: Any) -> None:
+        put(out, at, sums[0])
+        put(out, at + size, sums[1])
+        put(out, at + 2 * size, sums[2])
+        put(out, at + 3 * size, sums[3])
+        put(out, at + 4 * size, sums[4])
+        put(out, at + 5 * size, sums[5])
+
+    @inner
+    def project(sources: Any, cells: CellList, batch: int, matrix: Array, out: Array) -> None:
+        """Fill `out` with a batch's windows times the matrix, before the cells' signs.
+
+        `sources` holds each plane with its windows and how many of their pixels to read.
+        """
+        size, zero, starts = matrix.shape[1], splat(np.float32(0), lanes), cells.pose_starts[batch // BATCH]
+        for pose in range(POSES):
+            # A short group runs into the next pose's cells, which are then done again.
+            for cell in range(starts[pose], starts[pose + 1], GROUP):
+                for start in range(0, size, lanes):
+                    sums, at = (zero, zero, zero, zero, zero, zero), start
+                    for image, offsets, pitch, pixels in sources:
+                        steps = (offsets, pose * offsets.shape[1], pixels, 1)
+                        sums = accumulate(image, _group(cells.places, batch + cell, pitch), steps, matrix, at, sums)
+                        at += pixels * size
+                    store(out, cell * size + start, size, sums)
+
+    @inner
+    def correlate(source: Any, cells: CellList, batch: int, values: Array, out: Array) -> None:
+        """Add to out[pixel] that pixel of each of a batch's windows times the cell's row of `values`."""
+        image, offsets, pitch, pixels = source
+        size, starts = values.shape[1], cells.pose_starts[batch // BATCH]
+        for pose in range(POSES):
+            steps = (cells.places, batch + starts[pose], starts[pose + 1] - starts[pose], pitch)
+            for pixel in range(0, pixels, GROUP):
+                bases = _group(offsets, pose * offsets.shape[1] + pixel, 1)
+                for start in range(0, size, lanes):
+                    at = pixel * size + start
+                    sums = (
+                        load(out, at, lanes),
+                        load(out, at + size, lanes),
+                        load(out, at + 2 * size, lanes),
+                        load(out, at + 3 * size, lanes),
+                        load(out, at + 4 * size, lanes),
+                        load(out, at + 5 * size, lanes),
+                    )
+                    row = (batch + starts[pose]) * size + start
+                    store(out, at, size, accumulate(image, bases, steps, values, row, sums))
+
+    return project, correlate
+
+
+project_by_8, correlate_by_8 = _products(8)
+project_by_16, correlate_by_16 = _products(16)
+
+
+def source(plane: Array, windows: Windows, pixels: int | None = None) -> tuple[Array, Array, int, int]:
+    """What `project` and `correlate` read: by default, all the pixels of the windows."""
+    return plane.reshape(-1), windows.offsets, windows.pitch, pixels or windows.pixels
+
+
+@kernel
+def in_blocks(matrix: Array, pixel_at: Array) -> Array:
+    """Lay out a (values, pixels) matrix as `spread` takes it: (rows of blocks, poses, values, values a row)."""
+    _, rows, width = pixel_at.shape
+    blocks = np.empty((rows, POSES, len(matrix), width), np.float32)
+    for row in range(rows):
+        for pose in range(POSES):
+            for value in range(len(matrix)):
+                for x in range(width):
+                    pixel = pixel_at[pose, row, x]
+                    blocks[row, pose, value, x] = matrix[value, pixel] if pixel >= 0 else 0
+    return blocks
+
+
+def _adder(lanes: int) -> Any:
+    @inline
+    def add(values: Array, first: int, size: int, blocks: Array, at: int, width: int, plane: Array, to: int) -> None:
+        even = odd = splat(np.float32(0), lanes)
+        for index in range(0, size, 2):
+            even = fma(load(blocks, at + index * width, lanes), splat(get(values, first + index), lanes), even)
+            weight = splat(get(values, first + index + 1), lanes)
+            odd = fma(load(blocks, at + (index + 1) * width, lanes), weight, odd)
+        put(plane, to, load(plane, to, lanes) + (even + odd))
+
+    return add
+
+
+_add_8, _add_16, _add_32 = _adder(8), _adder(16), _adder(32)
+
+
+@inline
+def _spread_cells(span: Array, in_order: Array, values: Array, size: int, blocks: Array, width: int, to: Any) -> None:
+    plane, pitch, offset = to
+    for index in range(span[0], span[1]):
+        corner, packed = get(in_order, 2 * index) * pitch + offset, get(in_order, 2 * index + 1)
+        first, at = (packed >> 3) * size, (packed & (POSES - 1)) * size * width
+        for x in range(0, width - 31, 32):
+            _add_32(values, first, size, blocks, at + x, width, plane, corner + x)
+        if width & 16:
+            _add_16(values, first, size, blocks, at + (width & -32), width, plane, corner + (width & -32))
+        if width & 8:
+            _add_8(values, first, size, blocks, at + width - 8, width, plane, corner + width - 8)
+
+
+@kernel
+def spread(
+    first: int, last: int, bands: Array, cells: CellList, values: Array, blocks: Array, top: int, old: Array, new: Array
+) -> None:
+    """Set these bands of `new` to those of `old`, which may be the same array, plus each cell's values times a matrix.
+
+    `blocks` is what `in_blocks` made of the matrix, and `top` is that of the windows.
+    """
+    (_, stride, pitch), (_, _, size, width) = new.shape, blocks.shape
+    for y in range(bands[first, PLACES_FROM], bands[last - 1, PLACES_TO]):
+        if old.ctypes.data != new.ctypes.data:
+            for at in range(y * stride * pitch, (y + 1) * stride * pitch, 8):
+                put(new, at, load(old, at, 8))
+        for row in range(len(blocks) - 1, -1, -1):
+            if not 0 <= y - top - row < len(new):
+                continue
+            span, to = cells.row_spans[y - top - row], (new, pitch, ((top + row) * stride + top) * pitch)
+            if size == 8 and width == 32:  # As constants, the usual sizes unroll.
+                _spread_cells(span, cells.in_order, values, 8, blocks[row], 32, to)
+            elif size == 8 and width == 16:
+                _spread_cells(span, cells.in_order, values, 8, blocks[row], 16, to)
+            else:
+                _spread_cells(span, cells.in_order, values, size, blocks[row], width, to)

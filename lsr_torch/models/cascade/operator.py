@@ -1,0 +1,147 @@
+"""The cascade's kernels as a PyTorch operator with a gradient, which `torch.compile` and `torch.export` keep whole.
+
+CPU tensors go to Numba, and CUDA tensors to Triton, as do CPU tensors with `interpreted`; either is imported on first
+use. The low-level `torch.library` calls are used because `custom_op` imports the compiler, which would add over a
+second to every run.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from lsr_torch.devices import full_precision
+from lsr_torch.features.cells import LR_WINDOW
+from lsr_torch.kernels.choice import INTERPRETED, Kernels
+from lsr_torch.kernels.self_check import Checked
+from lsr_torch.kernels.tables import StageTables, Wiring, split_stages
+from lsr_torch.models.cascade import reference
+from lsr_torch.models.tiling import REFERENCE_TILE, in_tiles
+
+# The tables of a stage that can take a gradient.
+_LEARNED = ("basis", "leaves", "decoder")
+
+# New arguments come last and have defaults, so that exported programs keep loading.
+_SETTINGS = (
+    "int scale, float flat, bool interpreted=False, "
+    f"int carry=0, int lr_window={LR_WINDOW}, bool shared_structure=False"
+)
+torch.library.define("lsr_torch::cascade", f"(Tensor lr, Tensor start, Tensor[] tables, {_SETTINGS}) -> Tensor")
+torch.library.define(
+    "lsr_torch::cascade_backward",
+    f"(Tensor gradient, bool to_tables, Tensor lr, Tensor start, Tensor[] tables, {_SETTINGS}) -> Tensor[]",
+)
+cascade = torch.ops.lsr_torch.cascade
+
+
+def enlarge(lr: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring, kernels: Kernels) -> Tensor:
+    """`reference.enlarge`, by the kernels if they are asked for and can give what autograd needs."""
+    tables = [table for stage in stages for table in stage]
+    if kernels and torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (lr, start, *tables)):
+        # Only Numba has a backward kernel, which serves neither the start filter nor `torch.func`.
+        transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+        kernels = kernels is True and lr.is_cpu and not start.requires_grad and not transformed
+    if not kernels:
+        return reference.enlarge(lr, start, stages, wiring)
+    return cascade(lr, start, tables, wiring.scale, wiring.flat, kernels == INTERPRETED, *wiring[2:])
+
+
+def _settings(scale: int, flat: float, interpreted: bool = False, *others: Any) -> tuple[Wiring, bool]:
+    return Wiring(scale, flat, *others), interpreted
+
+
+def _rounded(tables: list[Tensor]) -> list[StageTables]:
+    """The tables as kernels take them."""
+    stages = split_stages([table.detach() for table in tables])
+    return [stage._replace(leaves=stage.leaves.to(torch.int8)) for stage in stages]
+
+
+def tiled_reference(lr: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring) -> Tensor:
+    """The operator without its kernels."""
+    reach = reference.reach([(wiring.input_side(stage), wiring.output_side(stage)) for stage in stages], wiring)
+    whole = partial(reference.enlarge, start=start, stages=stages, wiring=wiring)
+    return in_tiles(whole, lr, wiring.scale, REFERENCE_TILE["cascade"] // wiring.scale, reach)
+
+
+@torch.library.impl("lsr_torch::cascade", ("cpu", "cuda"))
+def _forward(lr: Tensor, start: Tensor, tables: list[Tensor], *settings: Any) -> Tensor:
+    (wiring, interpreted), stages = _settings(*settings), _rounded(tables)
+    if lr.is_cpu and not interpreted:
+        from lsr_torch.kernels.cpu.cascade.forward import run_cascade
+
+        return run_cascade(lr.detach(), start.detach(), stages, wiring)
+
+    def on_triton(image: Tensor) -> Tensor:
+        from lsr_torch.kernels.triton.cascade import run_cascade
+
+        return run_cascade(image, start, stages, wiring)
+
+    plain = partial(tiled_reference, start=start, stages=stages, wiring=wiring)
+    sizes = (wiring._replace(flat=0), *(table.shape for table in tables))
+    return Checked(sizes, on_triton, plain, partial(plain, stages=[]) if stages else None, white=1.0)(lr)
+
+
+@torch.library.register_fake("lsr_torch::cascade")
+def _output_shape(lr: Tensor, start: Tensor, tables: list[Tensor], scale: int, *settings: object) -> Tensor:
+    return lr.new_empty(lr.shape[0], 1, lr.shape[2] * scale, lr.shape[3] * scale)
+
+
+def _learned(tables: list[Tensor], to_tables: bool) -> list[Tensor]:
+    return [getattr(stage, name) for stage in split_stages(tables) for name in _LEARNED] if to_tables else []
+
+
+def _reference_backward(
+    gradient: Tensor, to_tables: bool, lr: Tensor, start: Tensor, tables: list[Tensor], *settings: Any
+) -> list[Tensor]:
+    def run(image: Tensor, *learned: Tensor) -> Tensor:
+        stages, given = split_stages(tables), iter(learned)
+        if learned:
+            stages = [stage._replace(**{name: next(given) for name in _LEARNED}) for stage in stages]
+        return tiled_reference(image, start, stages, _settings(*settings)[0])
+
+    with full_precision(lr.device):
+        pull = torch.func.vjp(run, lr, *(table.float() for table in _learned(tables, to_tables)))[1]
+        return [part.contiguous() for part in pull(gradient)]
+
+
+@torch.library.impl("lsr_torch::cascade_backward", ("cpu", "cuda"))
+def _pull_back(
+    gradient: Tensor, to_tables: bool, lr: Tensor, start: Tensor, tables: list[Tensor], *settings: Any
+) -> list[Tensor]:
+    """Return the gradient of `lr` and, with `to_tables`, those of each stage's basis, leaves and decoder."""
+    wiring, interpreted = _settings(*settings)
+    if interpreted or not lr.is_cpu:
+        return _reference_backward(gradient, to_tables, lr, start, tables, *settings)
+    from lsr_torch.kernels.cpu.cascade.backward import pull_back
+
+    return pull_back(gradient.detach(), lr.detach(), start.detach(), _rounded(tables), wiring, to_tables)
+
+
+@torch.library.register_fake("lsr_torch::cascade_backward")
+def _gradient_shapes(
+    gradient: Tensor, to_tables: bool, lr: Tensor, start: Tensor, tables: list[Tensor], *settings: object
+) -> list[Tensor]:
+    return [lr.new_empty(tensor.shape) for tensor in (lr, *_learned(tables, to_tables))]
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    lr, start, tables, *ctx.settings = inputs
+    ctx.to_tables = any(table.requires_grad for table in tables)
+    ctx.save_for_backward(lr, start, *tables)
+
+
+def _backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
+    lr, start, *tables = ctx.saved_tensors
+    # The reference's gradient can be differentiated again, as `create_graph` asks.
+    pull = _reference_backward if torch.is_grad_enabled() else torch.ops.lsr_torch.cascade_backward
+    to_lr, *learned = pull(gradient, ctx.to_tables, lr, start, tables, *ctx.settings)
+    given = iter(learned)
+    names = StageTables._fields * (len(tables) // len(StageTables._fields))
+    to_tables = [next(given, None) if name in _LEARNED else None for name in names]
+    return (to_lr, None, to_tables, *[None] * len(ctx.settings))[: len(ctx.needs_input_grad)]
+
+
+torch.library.register_autograd("lsr_torch::cascade", _backward, setup_context=_remember)
