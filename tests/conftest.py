@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+import lsr_torch
 from lsr_torch.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -50,3 +51,28 @@ def lsr(capsys):
 def tiny_file(request):
     """A tiny trained model of each family, in the first format version."""
     return Path(__file__).with_name("fixtures") / f"format1_{request.param}.safetensors"
+
+
+@pytest.fixture(scope="session")
+def random_cascade():
+    """Build a cascade of any size, whose random weights make corrections of a few levels."""
+
+    def build(**sizes):
+        usual = {"scale": 2, "flat": 2, "stages": 2, "trees": 2, "depth": 3, "context": 1, "overlap": 1}
+        model = lsr_torch.LSR("cascade", **usual | {"coefficients": 16, "components": 8} | sizes)
+        seeded = {"generator": torch.Generator().manual_seed(0)}
+        fills = {
+            "features": lambda tensor: tensor.random_(model.arguments["coefficients"] + 16, **seeded),
+            "thresholds": lambda tensor: tensor.random_(100, 160, **seeded),
+            "leaves": lambda tensor: tensor.random_(-127, 128, **seeded),
+            "basis": lambda tensor: tensor.normal_(0, len(tensor) ** -0.5, **seeded),
+            "steps": lambda tensor: tensor.uniform_(2e-4, 5e-4, **seeded),
+            "decoder": lambda tensor: tensor.normal_(0, 0.3, **seeded),
+            "weight": lambda tensor: tensor.uniform_(**seeded).div_(tensor.sum((1, 2, 3), keepdim=True)),
+        }
+        for name, tensor in model.network.state_dict().items():
+            fills.get(name.rpartition(".")[2], id)(tensor)
+        model.network.prepare()
+        return model
+
+    return build

@@ -1,8 +1,7 @@
 """Model files: safetensors, with the format version and the card in the metadata."""
 
-import json
+import copy
 import os
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,8 @@ from lsr_torch.atomic import atomic_path
 from lsr_torch.devices import resolve_device
 from lsr_torch.errors import ModelFileError, UsageError
 from lsr_torch.kernels.choice import uses_kernels
-from lsr_torch.models.layer import LSR, Card, check_options
+from lsr_torch.models.card import Card
+from lsr_torch.models.layer import LSR, check_options
 from lsr_torch.models.shipped import DEFAULT_MODEL, SHIPPED, shipped_path, shipped_scales
 
 FORMAT = "lsr-torch"
@@ -39,11 +39,7 @@ def load(
     target = resolve_device(device)
     uses_kernels(backend, target)
     check_options(pixel_range, tile)
-    path = Path(model)
-    if scales := shipped_scales(model):
-        if scale is not None and scale not in scales:
-            raise UsageError(f"the model {model} comes at scale {', '.join(map(str, scales))}, not {scale}")
-        path = shipped_path(str(model), int(scale or scales[0]))
+    path = shipped_path(str(model), scale) if shipped_scales(model) else Path(model)
     loaded = _read(path, pixel_range=pixel_range, backend=backend, tile=tile)
     if scale not in (None, loaded.scale):
         raise UsageError(f"{path} has scale {loaded.scale}, not {scale}")
@@ -54,10 +50,10 @@ def save(model: LSR, path: str | os.PathLike[str]) -> None:
     """Write a model file, whole or not at all."""
     if not isinstance(model, LSR):
         raise UsageError(f"save takes an LSR model and then a path, not {type(model).__name__}")
-    tensors = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
-    card = {key: json.dumps(value) for key, value in asdict(model.card).items()}
+    frozen = copy.deepcopy(model).freeze()
+    tensors = {name: tensor.cpu().contiguous() for name, tensor in frozen.state_dict().items()}
     with atomic_path(path) as partial:
-        metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION), **card}
+        metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION), **model.card.metadata()}
         partial.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
@@ -81,7 +77,7 @@ def _read(path: Path, **options: Any) -> LSR:
         for name, expected in model.state_dict().items():
             if state[name].dtype != expected.dtype:
                 raise UsageError(f"{name} is {state[name].dtype}, not {expected.dtype}")
-        model.card = Card(**{key: type(empty)(json.loads(metadata[key])) for key, empty in asdict(Card()).items()})
+        model.card = Card.from_metadata(metadata)
     except KeyError as error:
         raise ModelFileError(f"{path} is damaged: it has no {error}") from None
     except (ValueError, TypeError, RuntimeError, OverflowError) as error:

@@ -1,6 +1,5 @@
 """The layer that users hold: colour, pixel range, tiling and the choice of backend around either family."""
 
-from dataclasses import dataclass, field
 from functools import partial
 from importlib import import_module
 from types import ModuleType
@@ -14,9 +13,11 @@ from lsr_torch.errors import UsageError
 from lsr_torch.features.windows import holds_values
 from lsr_torch.imaging import chroma
 from lsr_torch.kernels.choice import Kernels, uses_kernels
-from lsr_torch.models.cascade import Cascade
+from lsr_torch.models.card import Card
+from lsr_torch.models.cascade import Cascade, Stage
 from lsr_torch.models.network import Network, State
 from lsr_torch.models.paper import PaperNetwork
+from lsr_torch.models.shipped import SHIPPED, read_shipped
 from lsr_torch.models.tiling import REFERENCE_TILE, in_tiles
 
 FAMILIES: dict[str, type[Network]] = {"paper": PaperNetwork, "cascade": Cascade}
@@ -25,18 +26,15 @@ FAMILIES: dict[str, type[Network]] = {"paper": PaperNetwork, "cascade": Cascade}
 KERNEL_TILE = 1536
 
 
-@dataclass
-class Card:
-    """How a model was made: its resolved config, the names of its training sets, and how many images they gave."""
-
-    config: dict[str, Any] = field(default_factory=dict)
-    data: list[str] = field(default_factory=list)
-    images: int = 0
-
-
 def check_options(pixel_range: float, tile: int | None) -> None:
     if not pixel_range > 0 or (tile is not None and tile < 1):
         raise UsageError(f"pixel_range and tile must be positive, not {pixel_range} and {tile}")
+
+
+def _arguments_from(state: State) -> dict[str, Any]:
+    inner = {name.removeprefix("network."): tensor for name, tensor in state.items()}
+    family = "cascade" if "start.weight" in inner else "paper"
+    return {"family": family, **FAMILIES[family].arguments_from(inner)}
 
 
 class LSR(nn.Module):
@@ -46,7 +44,8 @@ class LSR(nn.Module):
     minus infinity are read as black, and infinity as white. An input that requires a gradient gets one, with the
     trees' decisions held fixed.
 
-    `lsr_torch.load` and `lsr_torch.train` return one. The constructor builds an empty one for `load_state_dict`:
+    `lsr_torch.load` and `lsr_torch.train` return one. So does `LSR(model="best", scale=2)`, for frameworks that build
+    a network from keywords. Given a family and its sizes, the constructor builds an empty one for `load_state_dict`:
 
     >>> import torch, lsr_torch
     >>> trained = lsr_torch.load("fast")
@@ -58,24 +57,63 @@ class LSR(nn.Module):
     """
 
     def __init__(
-        self, family: str, *, pixel_range: float = 1.0, backend: str = "auto", tile: int | None = None, **sizes: Any
+        self,
+        family: str | None = None,
+        *,
+        model: str | None = None,
+        pixel_range: float = 1.0,
+        backend: str = "auto",
+        tile: int | None = None,
+        **sizes: Any,
     ) -> None:
         super().__init__()
-        if family not in FAMILIES:
-            raise UsageError(f"unknown family {family!r}: use {' or '.join(FAMILIES)}")
         check_options(pixel_range, tile)
-        self.network = FAMILIES[family](**sizes)
         self.pixel_range, self.backend, self.tile = pixel_range, backend, tile
-        self.card = Card()
+        self.card, name = Card(), model or family
+        if name in SHIPPED and sizes.keys() <= {"scale"}:
+            state, self.card = read_shipped(str(name), sizes.get("scale"))
+            self._build(**_arguments_from(state))
+            self.load_state_dict(state)
+        elif name in FAMILIES:
+            self._build(str(name), **sizes)
+        else:
+            raise UsageError(
+                f"unknown family {name!r}: use {' or '.join(FAMILIES)} with its sizes, "
+                f"or a shipped model ({', '.join(SHIPPED)}) with only its scale"
+            )
+
+    def _build(self, family: str, **sizes: Any) -> None:
+        self.network = FAMILIES[family](**sizes)
 
     @classmethod
     def from_state_dict(cls, state: State, **options: Any) -> Self:
         """Build the model that `state` describes and load it. `options` go to the constructor."""
-        inner = {name.removeprefix("network."): tensor for name, tensor in state.items()}
-        family = "cascade" if "start.weight" in inner else "paper"
-        model = cls(family, **FAMILIES[family].arguments_from(inner), **options)
+        model = cls(**_arguments_from(state), **options)
+        if any(name.endswith(".exact_leaves") for name in state):
+            model.unfreeze()
         model.load_state_dict(state)
         return model.eval()
+
+    def unfreeze(self) -> Self:
+        """Make a cascade's bases, leaves and decoders parameters that take a gradient. Its splits stay as they are.
+
+        Leaves become floats, which every forward pass rounds as `freeze` and `save` will.
+        """
+        if not self._stages:
+            raise UsageError("only a cascade can be unfrozen: the paper's models are fitted without gradients")
+        for stage in self._stages:
+            stage.unfreeze()
+        return self
+
+    def freeze(self) -> Self:
+        """Undo `unfreeze`, keeping what was learned."""
+        for stage in self._stages:
+            stage.freeze()
+        return self
+
+    @property
+    def _stages(self) -> list[Stage]:
+        return self.network.stages if isinstance(self.network, Cascade) else []
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -104,11 +142,14 @@ class LSR(nn.Module):
             if torch.compiler.is_compiling() or torch.jit.is_tracing():  # Tiles would fix the size.
                 return self._enlarge(lr, kernels)
             tile = self.tile or (KERNEL_TILE if kernels else REFERENCE_TILE[self.network.family]) // self.scale
-            return in_tiles(partial(self._enlarge, kernels=kernels), lr, self.scale, tile, self.reach)
+            # The reference rounds differently in a batch, so it takes one only while it is being trained.
+            together = bool(self._stages) and (bool(kernels) or not self._stages[0].frozen)
+            return in_tiles(partial(self._enlarge, kernels=kernels), lr, self.scale, tile, self.reach, together)
 
     def _enlarge(self, lr: Tensor, kernels: Kernels) -> Tensor:
         colour: ModuleType = chroma
-        if kernels is True and holds_values(lr) and lr.is_cpu and not (lr.requires_grad and torch.is_grad_enabled()):
+        learning = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (lr, *self.parameters()))
+        if kernels is True and holds_values(lr) and lr.is_cpu and not learning:
             colour = import_module("lsr_torch.kernels.cpu.chroma")
         luma, rest = colour.split(lr if lr.dtype == torch.float64 else lr.float(), self.pixel_range)
         return colour.merge(self.network(luma, kernels), rest, self.scale, self.pixel_range).to(lr.dtype)

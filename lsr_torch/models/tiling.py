@@ -15,12 +15,17 @@ def _spans(size: int, most: int) -> list[tuple[int, int]]:
     return list(pairwise(size * index // count for index in range(count + 1)))
 
 
-def in_tiles(enlarge: Callable[[Tensor], Tensor], images: Tensor, scale: int, tile: int, reach: int) -> Tensor:
-    """Apply `enlarge` to tiles of at most `tile` LR pixels a side, each with `reach` more pixels around it."""
+def in_tiles(
+    enlarge: Callable[[Tensor], Tensor], images: Tensor, scale: int, tile: int, reach: int, together: bool = False
+) -> Tensor:
+    """Apply `enlarge` to tiles of at most `tile` LR pixels a side, each with `reach` more pixels around it.
+
+    With `together`, a batch that has no more pixels than a tile goes in one call.
+    """
     count, channels, height, width = images.shape
     if count == 0:  # A reshape, so that the result stays in the autograd graph.
         return images.reshape(0, channels, height * scale, width * scale)
-    if count == 1 and max(height, width) <= tile:
+    if max(height, width) <= tile and (count == 1 or (together and count * height * width <= tile**2)):
         return enlarge(images)
     result = images.new_empty(count, channels, height * scale, width * scale)
     for index, (top, bottom), (left, right) in product(range(count), _spans(height, tile), _spans(width, tile)):

@@ -14,7 +14,8 @@ from tqdm import tqdm
 from lsr_torch.devices import full_precision, thread_count
 from lsr_torch.errors import UsageError
 from lsr_torch.extras import require_extra
-from lsr_torch.models.layer import LSR, Card
+from lsr_torch.models.card import Card
+from lsr_torch.models.layer import LSR
 from lsr_torch.progress import progress_bar
 from lsr_torch.training.cascade.recipe import train_cascade
 from lsr_torch.training.config.files import ConfigSource, load_config

@@ -11,7 +11,7 @@ from lsr_torch.inspection.kernel_counts import _share_in_runs, kernel_operations
 from lsr_torch.inspection.maps import LEFT_OUT, cluster_map, pose_maps
 from lsr_torch.inspection.summary import LONGEST_SIDE, inspected_image
 from lsr_torch.media import write_image
-from lsr_torch.models.layer import Card
+from lsr_torch.models.card import Card
 from lsr_torch.models.paper import PaperNetwork, padded_ilr
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -1,4 +1,3 @@
-import math
 import os
 import platform
 import re
@@ -12,8 +11,6 @@ import llvmlite.binding as llvm
 import numba
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 import lsr_torch
 from lsr_torch.imaging import chroma
@@ -25,50 +22,6 @@ from lsr_torch.metrics import PSNR
 from lsr_torch.models.shipped import SHIPPED
 
 EVERY_SHIPPED = [(name, scale) for name, scales in SHIPPED.items() for scale in scales]
-
-
-def randomised(family, **sizes):
-    model, seeded = lsr_torch.LSR(family, **sizes), {"generator": torch.Generator().manual_seed(0)}
-    for name, tensor in model.state_dict().items():
-        match name.rpartition(".")[2]:
-            case "features":
-                tensor.random_(20, **seeded)
-            case "thresholds":
-                tensor.random_(100, 160, **seeded)
-            case "leaves" | "decoder":
-                tensor.random_(-9, 10, **seeded)
-            case "basis":
-                tensor.normal_(0, 0.1, **seeded).sub_(tensor.mean(0))
-            case "steps":
-                tensor.fill_(1e-4)
-            case "weight" if "bank" not in name:
-                tensor.uniform_(**seeded).div_(tensor.sum((1, 2, 3), keepdim=True))
-    model.network.prepare()
-    return model
-
-
-def assert_matches_reference(model, lr, allowed):
-    """A value within rounding of a threshold may take the other branch, so `allowed` pixels may differ."""
-    model.backend = "numba"
-    fast = model(lr)
-    model.backend = "torch"
-    assert ((fast - model(lr)).abs() > 1e-4).sum() <= allowed
-
-
-@given(
-    scale=st.integers(2, 5),
-    context=st.integers(0, 6),
-    overlap=st.integers(0, 2),
-    coefficients=st.sampled_from([16, 32, 48]),
-    components=st.sampled_from([8, 16, 24, 32]),
-    depth=st.integers(1, 7),
-    flat=st.sampled_from([0.0, 4.0]),
-    size=st.tuples(st.integers(1, 70), st.integers(1, 70)),
-)
-def test_cascade_of_any_size(photo, size, **sizes):
-    model = randomised("cascade", stages=1, trees=3, **sizes)
-    allowed = math.ceil(size[0] * size[1] / 500) * model.network.stages[0].output_side ** 2
-    assert_matches_reference(model, photo[:, :1, 100 : 100 + size[0], 200 : 200 + size[1]], allowed)
 
 
 @pytest.mark.parametrize(("name", "scale"), EVERY_SHIPPED)
@@ -155,11 +108,11 @@ assert "xgboost" not in sys.modules
 
 def compiled_loop():
     """The hot loop and its signature, compiled for the arguments that it really gets."""
-    from lsr_torch.kernels.cpu import linear_leaves
+    from lsr_torch.kernels.cpu.cascade import linear_leaves
 
     codes, integers, floats = (torch.zeros(4, 256, dtype=t).numpy() for t in (torch.int8, torch.int32, torch.float32))
     summed = integers.astype("int16")
-    linear_leaves.apply_leaves.compile(tuple(map(numba.typeof, (floats, 0, integers, codes, summed, floats, integers))))
+    linear_leaves.apply_leaves.compile(tuple(map(numba.typeof, (floats, 0, integers, codes, summed, floats))))
     return linear_leaves.apply_leaves, linear_leaves.apply_leaves.signatures[-1]
 
 

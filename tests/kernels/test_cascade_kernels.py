@@ -1,0 +1,75 @@
+"""The cascade's forward and backward kernels against the reference, at any size."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import lsr_torch
+from lsr_torch.devices import thread_count
+
+SIZES = {
+    "scale": st.integers(2, 5),
+    "context": st.integers(0, 6),
+    "overlap": st.integers(0, 2),
+    "coefficients": st.sampled_from([16, 32, 48]),
+    "components": st.sampled_from([8, 16, 24, 32]),
+    "depth": st.integers(1, 7),
+    "flat": st.sampled_from([0.0, 4.0]),
+    "carry": st.integers(0, 3),
+    "lr_window": st.sampled_from([1, 3, 5, 7]),
+    "shared_structure": st.booleans(),
+}
+
+
+def two_crops(photo, height, width):
+    return torch.cat([photo[:, :1, top : top + height, 200 : 200 + width] for top in (100, 300)])
+
+
+def gradients(network, lr, kernels):
+    lr = lr.clone().requires_grad_()
+    output = network(lr, kernels)
+    pushed = torch.randn(output.shape, generator=torch.Generator().manual_seed(1))
+    return torch.autograd.grad(output, [lr, *(p for p in network.parameters() if p.requires_grad)], pushed)
+
+
+@given(size=st.tuples(st.integers(1, 70), st.integers(1, 70)), **SIZES)
+def test_forward(random_cascade, photo, size, **sizes):
+    network, lr = random_cascade(**sizes).network, two_crops(photo, *size)
+    # A value within rounding of a threshold may take the other branch.
+    assert ((network(lr, True) - network(lr)).abs() > 1e-4).float().mean() <= 0.02
+
+
+@given(size=st.tuples(st.integers(1, 36), st.integers(1, 12)), unfrozen=st.booleans(), **SIZES)
+def test_backward(random_cascade, photo, size, unfrozen, **sizes):
+    model, lr = random_cascade(**sizes), two_crops(photo, *size)
+    if unfrozen:
+        model.unfreeze()
+    for fast, plain in zip(gradients(model.network, lr, True), gradients(model.network, lr, False), strict=True):
+        assert (fast - plain).norm() <= 2e-3 * plain.norm() + 1e-6
+
+
+def test_gradients_have_the_same_bits_on_any_threads(random_cascade, photo):
+    network, lr = random_cascade(carry=1, shared_structure=True).unfreeze().network, two_crops(photo, 70, 40)
+    with thread_count(1):
+        expected = gradients(network, lr, True)
+    with thread_count(3):
+        assert all(map(torch.equal, gradients(network, lr, True), expected))
+
+
+@pytest.mark.parametrize(("scale", "context", "overlap"), [(2, 1, 1), (2, 0, 0), (3, 2, 1), (4, 9, 4)])
+def test_reach_covers_a_shared_structure(random_cascade, photo, scale, context, overlap):
+    sizes = {"scale": scale, "context": context, "overlap": overlap}
+    model, lr = (
+        random_cascade(stages=9, carry=1, lr_window=7, shared_structure=True, **sizes),
+        photo[..., 90:170, 200:209],
+    )
+    whole = model(lr)
+    model.tile = 9
+    assert torch.equal(model(lr), whole)
+
+
+def test_a_smooth_16_bit_ramp_stays_smooth():
+    ramp = (30_000 + 7 * torch.arange(64.0)).expand(1, 1, 40, 64) / 65_535
+    steps = lsr_torch.load("best")(ramp)[0, 0, 40, 20:-20].diff() * 65_535
+    assert (steps - 3.5).abs().max() < 0.5
