@@ -5,6 +5,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any, Self
 
+import safetensors
 import torch
 from torch import Tensor, nn
 
@@ -17,7 +18,7 @@ from lsr_torch.models.card import Card
 from lsr_torch.models.cascade import Cascade, Stage
 from lsr_torch.models.network import Network, State
 from lsr_torch.models.paper import PaperNetwork
-from lsr_torch.models.shipped import SHIPPED, read_shipped
+from lsr_torch.models.shipped import SHIPPED, shipped_path
 from lsr_torch.models.tiling import REFERENCE_TILE, in_tiles
 
 FAMILIES: dict[str, type[Network]] = {"paper": PaperNetwork, "cascade": Cascade}
@@ -71,7 +72,9 @@ class LSR(nn.Module):
         self.pixel_range, self.backend, self.tile = pixel_range, backend, tile
         self.card, name = Card(), model or family
         if name in SHIPPED and sizes.keys() <= {"scale"}:
-            state, self.card = read_shipped(str(name), sizes.get("scale"))
+            with safetensors.safe_open(shipped_path(str(name), sizes.get("scale")), "pt") as stored:
+                state = {key: stored.get_tensor(key) for key in stored.keys()}  # noqa: SIM118
+                self.card = Card.from_metadata(stored.metadata())
             self._build(**_arguments_from(state))
             self.load_state_dict(state)
         elif name in FAMILIES:
@@ -116,6 +119,10 @@ class LSR(nn.Module):
         return self.network.stages if isinstance(self.network, Cascade) else []
 
     @property
+    def _unfrozen(self) -> bool:
+        return any(not stage.frozen for stage in self._stages)
+
+    @property
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that build an empty model of this shape."""
         return {"family": self.network.family, **self.network.arguments}
@@ -143,12 +150,12 @@ class LSR(nn.Module):
                 return self._enlarge(lr, kernels)
             tile = self.tile or (KERNEL_TILE if kernels else REFERENCE_TILE[self.network.family]) // self.scale
             # The reference rounds differently in a batch, so it takes one only while it is being trained.
-            together = bool(self._stages) and (bool(kernels) or not self._stages[0].frozen)
+            together = self._unfrozen or bool(self._stages and kernels)
             return in_tiles(partial(self._enlarge, kernels=kernels), lr, self.scale, tile, self.reach, together)
 
     def _enlarge(self, lr: Tensor, kernels: Kernels) -> Tensor:
         colour: ModuleType = chroma
-        learning = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (lr, *self.parameters()))
+        learning = torch.is_grad_enabled() and (lr.requires_grad or self._unfrozen)
         if kernels is True and holds_values(lr) and lr.is_cpu and not learning:
             colour = import_module("lsr_torch.kernels.cpu.chroma")
         luma, rest = colour.split(lr if lr.dtype == torch.float64 else lr.float(), self.pixel_range)

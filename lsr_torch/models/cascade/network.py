@@ -154,4 +154,8 @@ class Cascade(Network):
     def forward(self, lr: Tensor, kernels: Kernels = False, stages: int | None = None) -> Tensor:
         """Run the first `stages` stages, by default all."""
         tables = [stage.tables() for stage in list(self.stages)[:stages]]
-        return operator.enlarge(lr, self.start.weight, tables, self.wiring, kernels)
+        start: Tensor = self.start.weight
+        if kernels and all(stage.frozen for stage in self.stages):
+            # A parent's `requires_grad_()` sets the flags, but is no reason to pay for the weights' gradients.
+            start, tables = start.detach(), [StageTables(*(table.detach() for table in stage)) for stage in tables]
+        return operator.enlarge(lr, start, tables, self.wiring, kernels)
