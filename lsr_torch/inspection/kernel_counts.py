@@ -5,18 +5,16 @@ A multiply-add is two operations, and a comparison or a selection is one. Moving
 
 from collections import Counter
 
-import numpy as np
 from torch import Tensor
 
 from lsr_torch.features.hog import HOG_SIZE, ORIENTATIONS
 from lsr_torch.features.representations import PATCH
 from lsr_torch.features.structure import TERMS
-from lsr_torch.imaging.poses import apply_pose
 from lsr_torch.inspection.maps import LEFT_OUT, pose_maps
-from lsr_torch.kernels.cpu.paper import RUN
+from lsr_torch.kernels.cpu.paper.trees import LEVELS, NODES
 from lsr_torch.models.cascade import Cascade
 from lsr_torch.models.cascade.reference import START_WINDOW
-from lsr_torch.models.paper import FUSION_POSES, LANCZOS_RADIUS, Branch, PaperNetwork, padded_ilr
+from lsr_torch.models.paper import LANCZOS_RADIUS, Branch, PaperNetwork, padded_ilr
 from lsr_torch.trees.forest import Forest
 
 # Subtracting the centre, an absolute value, a sum, a division and a multiply-add.
@@ -25,39 +23,33 @@ _CODING = 6
 _VARIANCE = 6 * PATCH + 8
 # A gradient, its alignment with each direction and the best so far, its strength, and a vote for each direction.
 _VOTING = 2 + 6 * ORIENTATIONS + 5 + 4 * ORIENTATIONS
+# For a feature, the masks of at least each value of its two nibbles.
+_LADDERS = 2 * (2 + 6 + 14)
 # For a cell, rounded: smoothing three structure tensors twice, the pose, and the terms.
 _DESCRIBING = 170
 
 Counts = dict[str, float]
 
 
-def _share_in_runs(covered: Tensor) -> float:
-    """The share of an (H, W) image whose features are computed: a run of RUN pixels starts at any that needs them."""
-    ends, runs = np.zeros(len(covered), int), 0
-    for x, column in enumerate(covered.numpy().T):
-        starting = column & (ends <= x)
-        ends[starting] = x + RUN
-        runs += int(starting.sum())
-    return runs * RUN / covered.numel()
+def _trees(forest: Forest) -> float:
+    """The mean count for a pixel over the clusters, mostly of operations on single bits."""
+    splits = (forest.features * 256 + forest.thresholds)[..., :NODES].flatten(1)
+    distinct = sum(len(cluster.unique()) for cluster in splits) / len(splits)
+    # Each node passes on two masks, or one on the last level, and adds to its level's. Deeper levels are walked.
+    tree = 3 * NODES - 2 ** (LEVELS - 1) + max(forest.depth - LEVELS, 0) + 1
+    return _LADDERS * forest.inputs + 2 * distinct + forest.trees * tree
 
 
-def _blended_trees(forest: Forest) -> int:
-    """The top levels compare and select at every node, so that they vectorise. The rest are walked."""
-    blended = max(levels for levels in (0, 3, 6) if levels <= forest.depth)
-    return forest.trees * (2 * (2**blended - 1) + forest.depth - blended + 1)
-
-
-def _branch(branch: Branch, covered: Tensor) -> Counts:
+def _branch(branch: Branch, share: float) -> Counts:
     clusters, fusion = len(branch.kmeans.centroids), branch.fusion
-    hog = _VOTING + 2 * ORIENTATIONS * (branch.hog.cell - 1) + 2 * HOG_SIZE + 2
-    encoded = sum(_share_in_runs(apply_pose(covered, pose)) for pose in FUSION_POSES[fusion])
+    posed, sorted_too = share * fusion, clusters > 1
     return {
         "easy or hard": _VARIANCE * fusion,
-        "representations": encoded * 2 * int(branch.filters.count_nonzero()),
-        "coding": encoded * (_CODING - 1) * len(branch.selected),  # The sums start from minus the centre.
-        "HOG": hog * fusion * (clusters > 1),
-        "clusters": (2 * HOG_SIZE + 5) * clusters * fusion * (clusters > 1),
-        "trees": _share(covered) * _blended_trees(branch.forest) * fusion,
+        "representations": posed * 2 * int(branch.filters.count_nonzero()),
+        "coding": posed * (_CODING - 1) * len(branch.selected),  # The sums start from minus the centre.
+        "HOG": sorted_too * fusion * (_VOTING + 2 * ORIENTATIONS * (branch.hog.cell - 1)),
+        "clusters": sorted_too * posed * (2 * HOG_SIZE + 2 + (2 * HOG_SIZE + 5) * clusters),
+        "trees": posed * _trees(branch.forest),
         "fusion and sum": fusion + 1,
     }
 
@@ -71,9 +63,8 @@ def _paper(network: PaperNetwork, lr: Tensor) -> tuple[Counts, Counts]:
     counts: Counter = Counter({"interpolation": (2 * taps - 1) * (1 + 1 / network.scale)})
     shares = {}
     for name, branch in (("easy", network.easy), ("hard", network.hard)):
-        covered = branch.covers(ilr)[0, 0]
-        shares[name] = _share(covered)
-        counts.update(_branch(branch, covered))
+        shares[name] = _share(branch.covers(ilr))
+        counts.update(_branch(branch, shares[name]))
     return dict(counts), shares
 
 

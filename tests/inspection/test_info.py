@@ -7,7 +7,7 @@ import torch
 import lsr_torch
 from lsr_torch.imaging.colour import to_luma
 from lsr_torch.inspection.appendix import Cost, appendix_costs
-from lsr_torch.inspection.kernel_counts import _share_in_runs, kernel_operations
+from lsr_torch.inspection.kernel_counts import kernel_operations
 from lsr_torch.inspection.maps import LEFT_OUT, cluster_map, pose_maps
 from lsr_torch.inspection.summary import LONGEST_SIDE, inspected_image
 from lsr_torch.media import write_image
@@ -52,19 +52,17 @@ def test_the_appendix_formulas_on_a_cascade():
     }
 
 
-def test_a_run_of_features_starts_at_a_pixel_that_needs_them():
-    covered = torch.zeros(2, 128, dtype=torch.bool)
-    covered[0, [5, 36, 37]] = True  # The run from 5 reaches 36.
-    assert _share_in_runs(covered) == 2 * 32 / 256
-
-
 def test_the_papers_kernel_counts_follow_the_pixels_that_reach_the_trees(half_flat):
     network = tiny("paper").network
+    for branch in (network.easy, network.hard):
+        branch.forest.features.zero_()
+        branch.forest.thresholds.zero_()
     counts, shares = kernel_operations(network, half_flat)
     assert 0.5 < shares["hard"] < 0.55
     assert shares["easy"] < 0.03
-    # Six trees, each with a comparison and a selection at its 7 nodes and one sum. Hard pixels take two poses.
-    assert counts["trees"] == pytest.approx(6 * 15 * (shares["easy"] + 2 * shares["hard"]))
+    # A branch has one distinct split, and its six trees grow to 63 nodes. Hard pixels take two poses.
+    easy, hard = (44 * len(branch.selected) + 2 + 6 * 158 for branch in (network.easy, network.hard))
+    assert counts["trees"] == pytest.approx(easy * shares["easy"] + 2 * hard * shares["hard"])
     all_hard, _ = kernel_operations(network, half_flat[..., :64])
     assert all_hard["representations"] == 2 * 2 * network.hard.filters.count_nonzero()
 

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +17,19 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 _INNER_OPTIONS = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-def _sources_digest() -> str:
-    """A digest of the kernels, and of the modules whose constants are compiled into them."""
-    package = Path(__file__).parents[2]
-    files = [path for folder in ("kernels/cpu", "features", "imaging") for path in (package / folder).rglob("*.py")]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()[:8]
-
-
-_SOURCES_DIGEST = _sources_digest()
+@cache
+def _sources_digest(home: Path) -> str:
+    """A digest of the kernels in the folder `home`, those they share, and the modules whose constants they hold."""
+    shared = Path(__file__).parent
+    folders = {home, shared, shared.parents[1] / "features", shared.parents[1] / "imaging"}
+    files = sorted(path for folder in folders for path in folder.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:8]
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point. Numba caches it beside the source or, if that is read-only, in the user's cache."""
     # Numba notices a change only in the function's own file, and names its cache after the function.
-    function.__qualname__ += f"_{_SOURCES_DIGEST}"
+    function.__qualname__ += f"_{_sources_digest(Path(function.__code__.co_filename).parent)}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Neither place can be written.

@@ -172,33 +172,6 @@ def lane(typing: Any, vector: Any, index: Any) -> Any:
     return vector.dtype(vector, types.int32), lambda *call: call[1].extract_element(*call[3])
 
 
-TILE = 16
-
-
-@intrinsic
-def transpose_tile(typing: Any, source: Any, at: Any, stride: Any, target: Any, to: Any, step: Any) -> Any:
-    """Transpose TILE x TILE bytes, whose rows start at `at`, `stride` apart, to rows from `to`, `step` apart."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        kind = ir.VectorType(ir.IntType(8), TILE)
-
-        def row(first: int, index: int) -> Any:
-            array, start, apart = values[first : first + 3]
-            data = context.make_array(signature.args[first])(context, builder, array).data
-            address = builder.gep(data, [builder.add(start, builder.mul(apart, apart.type(index)))])
-            return builder.bitcast(address, kind.as_pointer())
-
-        rows, half = [builder.load(row(0, index), align=1, typ=kind) for index in range(TILE)], TILE // 2
-        lanes = ([start + lane // 2 + lane % 2 * TILE for lane in range(TILE)] for start in (0, half))
-        zips = [ir.Constant(ir.VectorType(ir.IntType(32), TILE), order) for order in lanes]
-        for _ in range(4):  # Each round of interleaving moves one bit of the row's number into the column's.
-            rows = [builder.shuffle_vector(rows[i], rows[i + half], order) for i in range(half) for order in zips]
-        for index, value in enumerate(rows):
-            builder.store(value, row(3, index), align=1)
-
-    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), build
-
-
 def _define_operator(symbol: Callable[..., Any], for_floats: str, for_integers: str) -> None:
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:

@@ -1,0 +1,150 @@
+"""A branch's tables, laid out for the kernels. That takes longer than a small image, so the result is kept."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from torch import UntypedStorage
+
+from lsr_torch.features.representations import PATCH
+from lsr_torch.kernels.cpu.paper.codes import LANES
+from lsr_torch.kernels.cpu.paper.hog import CLUSTERS_AT_ONCE, descriptor_offsets
+from lsr_torch.kernels.cpu.paper.intrinsics import SEGMENT, TABLE, stack_rows
+from lsr_torch.kernels.cpu.paper.masks import FEATURES_AT_ONCE, LADDERS, NIBBLE, WORDS
+from lsr_torch.kernels.cpu.paper.trees import MIDDLE_LEAF, NODES, TREES_A_STEP
+from lsr_torch.kernels.tables import BranchTables
+
+Array = np.ndarray
+_THRESHOLDS = 256
+
+
+class Features(NamedTuple):
+    """The filters' taps that are not zero."""
+
+    count: int
+    segments: Array  # (segments, 2): the row and column in the patch of each run of taps to gather.
+    biases: Array  # (count,)
+    spreads: Array  # (count,)
+    starts: Array  # (count + 1,): each filter's first tap.
+    offsets: Array  # (taps,): where the gathered patches hold each.
+    weights: Array  # (taps,)
+
+
+class Clusters(NamedTuple):
+    """The last centroid is repeated up to a multiple of CLUSTERS_AT_ONCE."""
+
+    count: int
+    offsets: Array  # (HOG_SIZE,): where the cells' histograms hold each term.
+    centroids: Array
+    squared_lengths: Array
+
+
+class Forest(NamedTuple):
+    """A cluster's distinct splits are in the order of their features, in parts of FEATURES_AT_ONCE features."""
+
+    split_starts: Array  # (clusters, parts + 1)
+    rungs: Array  # (splits, 2): where the ladders hold the masks of the threshold's low and high nibble.
+    most_splits: int  # Of any cluster.
+    nodes: Array  # (clusters, trees, NODES): where each node's mask is.
+    leaves: Array  # uint8 (clusters, trees, 2, TABLE): the low and the high bytes.
+    steps: Array  # (clusters, trees / TREES_A_STEP)
+    biases: Array  # (clusters,)
+    deep: tuple[Array, Array, Array]  # The features, thresholds and leaves of trees that must be walked, or empty.
+
+
+class Plan(NamedTuple):
+    features: Features
+    clusters: Clusters
+    forest: Forest
+
+
+def _segments(used: Array) -> tuple[Array, Array]:
+    """Cover the `used` taps of a patch with segments. Also return where the gathered patches hold each tap."""
+    segments: list[tuple[int, int]] = []
+    places = np.zeros((PATCH, PATCH), np.uint16)
+    for row, column in np.argwhere(used.reshape(PATCH, PATCH)):
+        if not segments or row > segments[-1][0] or column >= segments[-1][1] + SEGMENT:
+            segments.append((row, min(column, PATCH - SEGMENT)))
+        places[row, column] = (len(segments) - 1) * SEGMENT + column - segments[-1][1]
+    return np.array(segments, np.int64).reshape(-1, 2), places.ravel() * LANES
+
+
+def _features(filters: Array, centre: Array, spread: Array) -> Features:
+    (feature, tap), (segments, places) = filters.nonzero(), _segments(filters.any(0))
+    starts = np.searchsorted(feature, np.arange(len(filters) + 1))
+    return Features(len(filters), segments, -centre, spread, starts, places[tap], filters[feature, tap])
+
+
+def _by_place(filters: Array) -> Array:
+    """An order in which filters that follow each other read the same taps."""
+    used = filters != 0
+    return np.lexsort((used.sum(1), used.argmax(1) - used[:, ::-1].argmax(1)))
+
+
+def _clusters(centroids: Array, cell: int) -> Clusters:
+    filled = np.pad(centroids, ((0, -len(centroids) % CLUSTERS_AT_ONCE), (0, 0)), "edge")
+    return Clusters(len(centroids), descriptor_offsets(cell), filled, np.square(filled).cumsum(1)[:, -1].copy())
+
+
+def _splits(features: Array, thresholds: Array, inputs: int) -> tuple[Array, Array, int, Array]:
+    """The first four fields of a `Forest`, from the (clusters, trees, NODES) splits."""
+    part_starts = np.arange(0, inputs + FEATURES_AT_ONCE, FEATURES_AT_ONCE) * _THRESHOLDS
+    starts, distinct, nodes, count = [], [], [], 0
+    for splits in features.astype(np.int64) * _THRESHOLDS + thresholds:
+        found, which = np.unique(splits, return_inverse=True)
+        starts.append(count + np.searchsorted(found, part_starts))
+        distinct.append(found)
+        nodes.append(which.reshape(splits.shape).astype(np.uint32) * WORDS)
+        count += len(found)
+    feature, threshold = np.divmod(np.concatenate(distinct), _THRESHOLDS)
+    rungs = (
+        np.stack([threshold % NIBBLE, NIBBLE + threshold // NIBBLE], 1) + feature[:, None] % FEATURES_AT_ONCE * LADDERS
+    )
+    return np.stack(starts), (rungs * WORDS).astype(np.uint16), max(map(len, distinct)), np.stack(nodes)
+
+
+def _integer_leaves(leaves: Array) -> tuple[Array, Array, Array]:
+    """The `leaves`, `steps` and `biases` of a `Forest`. A leaf is off by at most half of its step."""
+    exact, trees = leaves.astype(np.float64), leaves.shape[1]
+    middles = (exact.max(2) + exact.min(2)) / 2
+    centred = exact - middles[..., None]
+    largest = np.maximum.reduceat(centred.max(2), np.arange(0, trees, TREES_A_STEP), axis=1)
+    steps = (largest / (MIDDLE_LEAF - 1)).clip(np.finfo(np.float32).tiny).astype(np.float32)
+    whole = np.rint(centred / steps.repeat(TREES_A_STEP, 1)[:, :trees, None]).astype(np.int32) + MIDDLE_LEAF
+    planes = np.stack([whole & 255, whole >> 8], 2).astype(np.uint8)
+    return stack_rows(planes), steps, middles.sum(1).astype(np.float32)
+
+
+def _forest(features: Array, thresholds: Array, leaves: Array, inputs: int) -> Forest:
+    if leaves.shape[2] > TABLE:
+        splits = _splits(features[..., :NODES], thresholds[..., :NODES], inputs)
+        unused = _integer_leaves(leaves[:, :1, :TABLE])
+        return Forest(*splits, *unused, (features, thresholds, leaves))
+    # Trees with like ranges share a step, so that a few large ones do not coarsen the rest.
+    order = np.ptp(leaves.astype(np.float64), axis=2).argsort(axis=1, kind="stable")[..., None]
+    features, thresholds, leaves = (np.take_along_axis(table, order, 1) for table in (features, thresholds, leaves))
+    # A shallow tree grows to the full depth, with the same leaf down either side of each added split.
+    added = ((0, 0), (0, 0), (0, NODES - features.shape[2]))
+    splits = _splits(np.pad(features, added), np.pad(thresholds, added), inputs)
+    grown = leaves.repeat(TABLE // leaves.shape[2], 2)
+    return Forest(*splits, *_integer_leaves(grown), (features[:0].copy(), thresholds[:0].copy(), leaves[:0].copy()))
+
+
+# A plan lives as long as the leaves that it was made from, and is kept with a copy of all that it was made from.
+_plans: WeakKeyDictionary[UntypedStorage, tuple[int, list[Array], Plan]] = WeakKeyDictionary()
+
+
+def plan_for(tables: BranchTables, cell: int) -> Plan:
+    """The tables are compared on every call, since a tensor can change without a trace."""
+    key, arrays = tables.leaves.untyped_storage(), [table.numpy() for table in tables]
+    kept = _plans.get(key)
+    if kept is not None and kept[0] == cell and all(map(np.array_equal, kept[1], arrays)):
+        return kept[2]
+    copies = [array.copy() for array in arrays]
+    filters, centre, spread, centroids, features, thresholds, leaves = copies
+    filters = filters.reshape(-1, PATCH * PATCH)
+    order = _by_place(filters)
+    forest = _forest(order.argsort().astype(np.int32)[features], thresholds, leaves, len(filters))
+    plan = Plan(_features(filters[order], centre[order], spread[order]), _clusters(centroids, cell), forest)
+    _plans[key] = (cell, copies, plan)
+    return plan
