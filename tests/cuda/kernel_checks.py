@@ -15,11 +15,11 @@ from triton.runtime.interpreter import GridExecutor, InterpreterBuilder
 import lsr_torch
 from lsr_torch.kernels import self_check
 from lsr_torch.kernels.choice import uses_kernels
-from lsr_torch.kernels.operators import REFERENCES
 from lsr_torch.kernels.triton import cascade, launch, paper
 from lsr_torch.models import tiling
 from lsr_torch.models.cascade.operator import tiled_reference
 from lsr_torch.models.paper import padded_ilr
+from lsr_torch.models.paper.operator import tiled_reference as branch_reference
 
 DEVICE = torch.device("cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda")
 KERNELS = uses_kernels("triton", DEVICE)
@@ -75,7 +75,7 @@ def replace_kernels(monkeypatch):
 
     def replace(change):
         monkeypatch.setattr(cascade, "run_cascade", lambda *given: change(tiled_reference(*given)))
-        monkeypatch.setattr(paper, "predict_branch", lambda *given: change(REFERENCES["branch"](*given)))
+        monkeypatch.setattr(paper, "predict_branch", lambda *given: change(branch_reference(*given)))
 
     return replace
 

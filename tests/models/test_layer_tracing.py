@@ -8,8 +8,7 @@ from torch.export import Dim
 from torch.testing import assert_close
 
 import lsr_torch
-from lsr_torch.kernels import operators
-from lsr_torch.models.paper import padded_ilr
+from lsr_torch.models.paper import operator, padded_ilr
 
 
 @pytest.fixture(params=["numba", "torch"])
@@ -85,7 +84,7 @@ def test_operators_keep_their_contracts(tiny_file, crops, transposed):
     image = image.detach().mT.requires_grad_(image.requires_grad) if transposed else image
     if network.family == "paper":
         hard = network.hard
-        torch.library.opcheck(operators.branch, (image, list(hard.tables()), *hard.variance, hard.hog.cell))
+        torch.library.opcheck(operator.branch, (image, list(hard.tables()), *hard.variance, hard.hog.cell))
     else:
         tables = [table for stage in network.stages for table in stage.tables()]
         torch.library.opcheck(

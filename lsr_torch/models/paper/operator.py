@@ -1,28 +1,44 @@
-"""The kernels as PyTorch operators, which `torch.compile` and `torch.export` keep whole.
+"""A branch's kernels as a PyTorch operator, which `torch.compile` and `torch.export` keep whole.
 
 CPU tensors go to Numba, and CUDA tensors to Triton, as do CPU tensors with `interpreted`; either is imported on first
 use. The low-level `torch.library` calls are used because `custom_op` imports the compiler, which would add over a
 second to every run.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
+from torch.func import functional_call
+from torch.nn import functional
 
-from lsr_torch.features.representations import PATCH
+from lsr_torch.features.representations import PATCH, RADIUS
 from lsr_torch.imaging.colour import WHITE
 from lsr_torch.kernels.self_check import Checked
 from lsr_torch.kernels.tables import BranchTables
-
-# Each operator's definition in plain PyTorch, which the models put here. It takes the operator's own arguments.
-REFERENCES: dict[str, Callable[..., Tensor]] = {}
+from lsr_torch.models.network import forest_sizes
+from lsr_torch.models.paper.reference import PlainBranch
+from lsr_torch.models.tiling import REFERENCE_TILE, in_tiles
 
 torch.library.define(
     "lsr_torch::branch",
     "(Tensor ilr, Tensor[] tables, float low, float high, int cell, bool interpreted=False) -> Tensor",
 )
+
+
+def tiled_reference(ilr: Tensor, tables: list[Tensor], low: float, high: float, cell: int) -> Tensor:
+    """The operator without its kernels: the branch that these tables came from, in one pose."""
+    names = "filters quantiser.centre quantiser.spread kmeans.centroids forest.features forest.thresholds forest.leaves"
+    state = dict(zip(names.split(), tables, strict=True))
+    sizes = {"features": len(state["filters"]), "clusters": len(state["kmeans.centroids"])}
+    with torch.device("meta"):
+        empty = PlainBranch((low, high), cell, types=[1], **sizes, **forest_sizes(state, "forest"))
+
+    def same_size(part: Tensor) -> Tensor:
+        return functional.pad(functional_call(empty, state, part), [RADIUS] * 4)
+
+    residual = in_tiles(same_size, ilr, 1, REFERENCE_TILE["paper"], RADIUS)
+    return residual[..., RADIUS:-RADIUS, RADIUS:-RADIUS].contiguous()
 
 
 @torch.library.impl("lsr_torch::branch", ("cpu", "cuda"))
@@ -37,7 +53,7 @@ def _branch(ilr: Tensor, tables: list[Tensor], low: float, high: float, cell: in
 
         return predict_branch(image, BranchTables(*tables), low, high, cell)
 
-    reference = partial(REFERENCES["branch"], tables=tables, low=low, high=high, cell=cell)
+    reference = partial(tiled_reference, tables=tables, low=low, high=high, cell=cell)
     sizes = (cell, *(table.shape for table in tables))
     return Checked(sizes, on_triton, reference, without_trees=lambda image: image.new_zeros(()), white=WHITE)(ilr)
 
