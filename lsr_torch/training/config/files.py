@@ -5,18 +5,21 @@ import difflib
 import io
 import json
 import os
+import reprlib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
-from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml import YAML
 
 from lsr_torch.errors import ConfigError
+from lsr_torch.training.config.limits import MOST_BYTES, check_size, check_values, check_yaml
 from lsr_torch.training.config.schema import CascadeConfig, Config, PaperConfig
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | Config
 _FAMILIES: dict[str, type[Config]] = {"paper": PaperConfig, "cascade": CascadeConfig}
+_PROBLEMS_SHOWN = 20
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -33,22 +36,27 @@ def load_config(source: ConfigSource, overrides: Iterable[str] = ()) -> Config:
     >>> lsr_torch.load_config("v2", ["hard.samples=2e6"]).hard.samples
     2000000
     """
-    if isinstance(source, BaseModel | Mapping):
-        name, values = "config", source.model_dump() if isinstance(source, BaseModel) else copy.deepcopy(dict(source))
+    if isinstance(source, BaseModel):
+        name, values = "config", source.model_dump()
+    elif isinstance(source, Mapping):
+        check_values("config", source)
+        name, values = "config", copy.deepcopy(dict(source))
     else:
         name, values = str(source), _read(source)
     for override in overrides:
         _override(values, override)
+    check_values(f"{name} with its overrides", values)
     family = values.get("family", "paper" if values.keys() & {"easy", "hard"} else None)
     if not isinstance(family, str) or family not in _FAMILIES:
-        found = "none is given" if family is None else f"not {family!r}"
+        found = "none is given" if family is None else f"not {reprlib.repr(family)}"
         for key in difflib.get_close_matches("family", [str(key) for key in values if key != "family"], n=1):
             found = f"and {key} is an unknown key; the nearest is family"
         raise ConfigError(f"{name}: family: must be {' or '.join(_FAMILIES)}, {found}")
     try:
         return _FAMILIES[family].model_validate(values)
     except ValidationError as error:
-        problems = dict(_explain(problem, _FAMILIES[family]) for problem in reversed(error.errors()))
+        first = error.errors()[:_PROBLEMS_SHOWN]
+        problems = dict(_explain(problem, _FAMILIES[family]) for problem in reversed(first))
         raise ConfigError(f"{name}: " + "; ".join(reversed(problems.values()))) from None
 
 
@@ -59,9 +67,18 @@ def config_text(config: Config) -> str:
     return text.getvalue()
 
 
-def _parse(text: str) -> Any:
-    # YAML 1.2, in which 1e-3 and 2e6 are numbers. A repeated key is an error.
-    return YAML(typ="safe", pure=True).load(text.replace("\N{NO-BREAK SPACE}", " "))
+def _parse(name: str, text: str) -> Any:
+    text = text.replace("\N{NO-BREAK SPACE}", " ")
+    try:
+        # YAML 1.2, in which 1e-3 and 2e6 are numbers. A repeated key is an error.
+        check_yaml(name, YAML(typ="safe", pure=True).parse(text))
+        return YAML(typ="safe", pure=True).load(text)
+    except ConfigError:
+        raise
+    except Exception as error:  # Odd tags, keys and directives raise plain Python errors.
+        mark = getattr(error, "problem_mark", None)
+        cause = f"line {mark.line + 1}: {error.problem}" if mark else str(error).partition("\n")[0]  # type: ignore[attr-defined]
+        raise ConfigError(f"{name}: not valid YAML: {cause}") from None
 
 
 def _decode(raw: bytes) -> str:
@@ -77,31 +94,31 @@ def _read(source: str | os.PathLike[str]) -> dict[str, Any]:
     shipped = shipped_configs()
     path = shipped.get(source, Path(source)) if isinstance(source, str) else Path(source)
     try:
-        values = _parse(_decode(path.read_bytes()).rstrip("\x1a"))
+        with path.open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)
     except OSError as error:
         raise ConfigError(f"{source}: {error.strerror}, and not a shipped config ({', '.join(shipped)})") from None
-    except (YAMLError, ValueError) as error:
-        mark = getattr(error, "problem_mark", None)
-        cause = f"line {mark.line + 1}: {error.problem}" if mark else str(error).splitlines()[0]  # type: ignore[union-attr]
-        raise ConfigError(f"{source}: not valid YAML: {cause}") from None
+    check_size(str(source), len(raw))
+    values = _parse(str(source), _decode(raw).rstrip("\x1a"))
     if not isinstance(values, dict):
         raise ConfigError(f"{source}: {'is empty' if values is None else 'must hold `key: value` lines'}")
     return values
 
 
 def _override(values: dict[str, Any], override: str) -> None:
+    name = override if len(override) <= 80 else f"{override[:77]}..."
+    check_size(name, len(override))
     key, equals, text = override.partition("=")
     if not equals or not key.strip():
-        raise ConfigError(f"{override}: an override is KEY=VALUE, such as scale=3")
+        raise ConfigError(f"{name}: an override is KEY=VALUE, such as scale=3")
     *sections, last = key.strip().split(".")
     for section in sections:
-        values = values.setdefault(section, {})
-        if not isinstance(values, dict):
-            raise ConfigError(f"{override}: {section} is a value, not a section")
-    try:
-        values[last] = _parse(text)
-    except (YAMLError, ValueError):
-        raise ConfigError(f"{override}: the value is not valid YAML") from None
+        inner = values.get(section, {})
+        if not isinstance(inner, dict):
+            raise ConfigError(f"{name}: {section} is a value, not a section")
+        values[section] = dict(inner)  # An alias may share this section with another.
+        values = values[section]
+    values[last] = _parse(name, text)
 
 
 def _keys(values: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
@@ -126,5 +143,5 @@ def _explain(problem: Any, family: type[Config]) -> tuple[str, str]:
         parts.pop()
     key, cause = ".".join(parts), problem["msg"].removeprefix("Value error, ")
     cause = cause[0].lower() + cause[1:]
-    given = "" if isinstance(problem["input"], dict) else f", not {problem['input']!r}"
+    given = "" if isinstance(problem["input"], dict) else f", not {reprlib.repr(problem['input'])}"
     return key, f"{key}: {cause}{given}" if key else cause

@@ -25,6 +25,12 @@ def test_quoted_numbers():
     assert load_config("v2", ["hard.fusion='2'", "hard.trees='500'", "hard.types=['5']"]) == load_config("v2")
 
 
+def test_aliases_work_and_an_override_changes_only_its_own_section(tmp_path):
+    (tmp_path / "c.yaml").write_text("easy: &both {trees: 7, <<: {depth: 3}}\nhard: *both")
+    config = load_config(tmp_path / "c.yaml", ["hard.trees=9"])
+    assert (config.easy.trees, config.hard.trees, config.hard.depth) == (7, 9, 3)
+
+
 def test_overrides_keep_the_other_keys():
     config = load_config({"family": "paper"}, ["easy.trees=7", "hard.types=[5, 2]", "hard.features=elbow"])
     assert (config.easy.trees, config.easy.clusters, config.hard.types) == (7, 1, [2, 5])
@@ -64,6 +70,9 @@ def test_wrong_values_are_named(override, message):
         ("hard:\n\ttrees: 1", "line 2"),
         ("famly: cascade", "famly.*nearest is family"),
         ("family: cascade\n1: 2", "1"),
+        ("family: !!bool maybe", "not valid YAML"),
+        ("? [[1], {a: [2]}]\n: 1", "not valid YAML"),
+        ("%YAML 1.9\n---\nfamily: paper", "not valid YAML"),
     ],
 )
 def test_wrong_files_are_named(tmp_path, text, message):
