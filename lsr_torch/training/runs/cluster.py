@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,42 +17,50 @@ import xgboost.dask
 from distributed import Client, Future, KilledWorker, LocalCluster, wait
 from distributed.comm import CommClosedError
 
-from lsr_torch.devices import full_precision
+from lsr_torch.devices import full_precision, resolve_device
 from lsr_torch.errors import TrainingError, UsageError
 from lsr_torch.learning.boosting import Batch
-from lsr_torch.learning.handover import as_array
+from lsr_torch.learning.handover import handover, trained_on_gpu
+from lsr_torch.training.runs.parcel import Parcel
+from lsr_torch.training.runs.threads import prepare_thread
 from lsr_torch.training.runs.workers import Workers
+
+log = logging.getLogger(__name__)
 
 _PATIENCE = 30  # Seconds to wait for a scheduler, or for any worker to join.
 _PEER_PATIENCE = 300  # Seconds after which XGBoost frees a worker that waits for a dead one.
 _RESUME = "Finished steps are saved: once the cluster is back, run the same command with --resume"
 
 
-def _call(function: Callable[..., Any], common: dict[str, Any], device: torch.device, *row: Any) -> Any:
-    torch.set_num_threads(1)  # Dask's threads each take a shard.
+def _call(shared: Parcel, where: str, *row: Parcel) -> Parcel:
+    device = resolve_device(where)
+    prepare_thread(device)  # Dask's threads each take a shard.
+    function, common = shared.open(device)
     with torch.no_grad(), full_precision(device):
-        return function(*row, **common)
+        return Parcel(function(*(item.open(device) for item in row), **common), device)
 
 
-class _Opaque:
-    """Keeps Dask from searching a value for tasks."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def open(self) -> Any:
-        return self.value
+def _hold(parcel: Parcel) -> Parcel:
+    return parcel
 
 
-def _rows(batch: Batch) -> int:
-    return len(batch[0])
+def _array(batch: Parcel, part: int) -> np.ndarray:
+    return batch.open(torch.device("cpu"))[part].contiguous().numpy()
 
 
-def _array(batch: Batch, part: int) -> Any:
-    return as_array(batch[part])
+def _shape(batch: Parcel) -> tuple[int, ...]:
+    return _array(batch, 0).shape
+
+
+def _gpu_for_xgboost() -> str | None:
+    """Identify this worker's GPU, if XGBoost can use it."""
+    device = handover(resolve_device("auto")).trains_on
+    return str(torch.cuda.get_device_properties(device).uuid) if device.type == "cuda" else None
 
 
 class DaskWorkers(Workers):
+    """Everything that is kept or sent is a `Parcel`."""
+
     spills_by_itself = True
 
     def __init__(self, device: torch.device, client: Client, local: bool) -> None:
@@ -59,16 +68,22 @@ class DaskWorkers(Workers):
         self.client = client
         threads = list(client.nthreads().values())
         self.threads, self.processes = (sum(threads), len(threads) + 1) if local else (1, 1)
-        self.holds_samples = local
+        self.holds_samples = self._local = local
+        self.decoders = self.threads
+        # Another machine numbers its GPUs in its own way, and may have none.
+        self._where = str(device) if local or device.type == "cpu" else "auto"
 
     def on_host(self) -> Workers:
         return self
 
     def _submit(self, function: Callable[..., Any], columns: Sequence[Sequence[Any]], common: Any) -> list[Future]:
         # As a task, the shared arguments travel once a worker and can be rebuilt; scattered data could not.
-        shared = self.client.submit(_Opaque.open, _Opaque(common), pure=False)
-        rows = zip(*columns, strict=True)
-        return [self.client.submit(_call, function, shared, self.device, *row, pure=False) for row in rows]
+        shared = self.client.submit(_hold, Parcel((function, common), self.device), pure=False)
+        rows = (
+            [item if isinstance(item, Future) else Parcel(item, self.device) for item in row]
+            for row in zip(*columns, strict=True)
+        )
+        return [self.client.submit(_call, shared, self._where, *row, pure=False) for row in rows]
 
     def _wait(self, future: Future) -> None:
         """Wait while any worker is alive. Dask itself would wait for ever."""
@@ -79,11 +94,14 @@ class DaskWorkers(Workers):
             except TimeoutError:
                 self.client.wait_for_workers(1, timeout=_PATIENCE)
 
-    def collect(self, function: Callable[..., Any], *columns: Sequence[Any], **common: Any) -> Iterator[Any]:
-        futures = self._submit(function, columns, common)[::-1]
+    def _fetch(self, futures: list[Future]) -> Iterator[Any]:
+        """Yield the results in order. The list is emptied on the way, so that the workers can free them."""
         while futures:
-            self._wait(futures[-1])
-            yield futures.pop().result()
+            self._wait(futures[0])
+            yield futures.pop(0).result()
+
+    def collect(self, function: Callable[..., Any], *columns: Sequence[Any], **common: Any) -> Iterator[Any]:
+        return (parcel.open(self.device) for parcel in self._fetch(self._submit(function, columns, common)))
 
     def keep(self, function: Callable[..., Any], *columns: Sequence[Any], **common: Any) -> list[Any]:
         return self._submit(function, columns, common)
@@ -97,8 +115,12 @@ class DaskWorkers(Workers):
         tick: Callable[[], None],
     ) -> xgboost.Booster:
         batches = self.keep(batch, shards)
-        filled = [(part, rows) for part, rows in zip(batches, self.collect(_rows, batches), strict=True) if rows]
-        width = self.client.submit(lambda first: first[0].shape[1], batches[0]).result()
+        if self._local and self.device.type == "cuda":  # Its workers share one GPU, which NCCL forbids.
+            loaders = [partial(parcel.open, self.device) for parcel in self._fetch(batches)]
+            return self._boost_here(loaders, parameters, trees, tick)
+        shapes = list(self._fetch([self.client.submit(_shape, part, pure=False) for part in batches]))
+        filled = [(part, rows) for part, (rows, _) in zip(batches, shapes, strict=True) if rows]
+        width, on_gpus = shapes[0][1], self._has_a_gpu_each
 
         def gathered(part: int, shape: tuple[int, ...], dtype: type) -> dask.array.Array:
             blocks = [(self.client.submit(_array, held, part, pure=False), (rows, *shape)) for held, rows in filled]
@@ -107,12 +129,27 @@ class DaskWorkers(Workers):
         def train() -> xgboost.Booster:
             codes, target = gathered(0, (width,), np.uint8), gathered(1, (), np.float32)
             matrix = xgboost.dask.DaskQuantileDMatrix(self.client, codes, target, max_bin=parameters["max_bin"])
-            on_device = parameters | {"device": self.device.type}
+            on_device = parameters | {"device": "cuda" if on_gpus else "cpu"}
             patience = xgboost.collective.Config(timeout=_PEER_PATIENCE)
             return xgboost.dask.train(self.client, on_device, matrix, trees, coll_cfg=patience)["booster"]
 
         booster = self._while_no_worker_is_lost(train)
+        if on_gpus and not trained_on_gpu(booster):
+            log.warning("XGBoost left the workers' GPUs for their CPUs. Run lsr doctor on each machine.")
         return booster
+
+    @cached_property
+    def _has_a_gpu_each(self) -> bool:
+        if self.device.type != "cuda":
+            return False
+        gpus = list(self.client.run(_gpu_for_xgboost).values())
+        if None in gpus or len(set(gpus)) < len(gpus):
+            log.warning(
+                "The trees grow on the workers' CPUs, since not every worker has a GPU of its own that XGBoost can "
+                "use. Give each its own CUDA_VISIBLE_DEVICES, and run lsr doctor on each machine."
+            )
+            return False
+        return True
 
     def _while_no_worker_is_lost(self, train: Callable[[], xgboost.Booster]) -> xgboost.Booster:
         """XGBoost's workers talk among themselves, and can wait without end for one that has died."""

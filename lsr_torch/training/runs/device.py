@@ -1,14 +1,20 @@
-"""Choosing the device that a run trains on."""
+"""The device that a run trains on, and what it cannot do."""
 
 import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
+import xgboost
 
 from lsr_torch.devices import resolve_device
-from lsr_torch.errors import UsageError
+from lsr_torch.errors import TrainingError, UsageError
 from lsr_torch.learning.handover import handover
 
 log = logging.getLogger(__name__)
+
+_XGBOOST_OUT_OF_MEMORY = re.compile("bad_alloc|out of memory|Memory allocation error")
 
 
 def training_device(device: str | torch.device) -> torch.device:
@@ -27,3 +33,17 @@ def training_device(device: str | torch.device) -> torch.device:
     elif not way.direct:
         log.warning("%s, so samples reach XGBoost through host memory. To save that copy, %s", way.problem, way.fix)
     return target
+
+
+@contextmanager
+def explaining_exhaustion(step: str) -> Iterator[None]:
+    """The estimate can be wrong, and another program can take the GPU's memory at any time."""
+    try:
+        yield
+    except (torch.OutOfMemoryError, xgboost.core.XGBoostError) as error:
+        if not isinstance(error, torch.OutOfMemoryError) and not _XGBOOST_OUT_OF_MEMORY.search(str(error)):
+            raise
+        raise TrainingError(
+            f"memory ran out in the step '{step}'. Set memory_gib below the estimate, so that the samples wait on "
+            "disk, and go on with --resume. If that is not enough, lower the samples or the depth"
+        ) from None

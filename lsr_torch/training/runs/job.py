@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from lsr_torch.kernels.choice import Kernels, uses_kernels
 from lsr_torch.training.data.corpus import Source
+from lsr_torch.training.runs.device import explaining_exhaustion
 from lsr_torch.training.runs.journal import Journal, Tensors
 from lsr_torch.training.runs.workers import Workers
 
@@ -34,7 +35,8 @@ class Job:
         end = self.bar.n + share
         if self.journal.has(name):  # A reloaded step must not count toward the pace.
             self.bar.initial += share
-        tensors = self.journal.step(name, work)
+        with explaining_exhaustion(name):
+            tensors = self.journal.step(name, work)
         self.advance(end - self.bar.n)
         if "error_left" in tensors:
             self.journal.note(name, error_left=float(tensors.pop("error_left")))
@@ -46,6 +48,7 @@ class Job:
     def validate(self, name: str, enlarge: Callable[..., object]) -> None:
         """Score the model so far, as a function from LR luma to HR luma."""
         if self.scorer:
-            psnr = self.scorer(enlarge)
+            with explaining_exhaustion(name):
+                psnr = self.scorer(enlarge)
             self.journal.note(name, val_psnr=round(psnr, 4))
             tqdm.write(f"{name}: validation PSNR {psnr:.3f} dB", file=sys.stderr)

@@ -17,7 +17,8 @@ from lsr_torch.features.structure import TERMS
 from lsr_torch.training.config.schema import CascadeConfig, Config, PaperConfig
 from lsr_torch.training.data.corpus import Source
 from lsr_torch.training.data.sampling import MIN_SHARDS, SHARD_SAMPLES
-from lsr_torch.training.paper.recipe import BRANCHES, feature_count
+from lsr_torch.training.paper.features import feature_count
+from lsr_torch.training.paper.recipe import BRANCHES
 from lsr_torch.training.runs.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -33,16 +34,20 @@ LARGEST_CLUSTER = 2.5  # Times the mean.
 Needs = dict[str, float]
 
 
-def _paper_needs(config: PaperConfig, threads: int) -> tuple[Needs, Needs]:
-    fixed, stored = {}, {"pilot_samples": config.pilot_samples * 4.0 * (PATCH**2 + HOG_SIZE)}
-    # The branches take turns, so only the larger counts.
+def _largest_regressor(config: PaperConfig) -> tuple[str, float, int]:
+    """The branch that needs most, the samples of its largest cluster, and the bytes of one. Branches take turns."""
     name = max(BRANCHES, key=lambda name: getattr(config, name).samples * feature_count(getattr(config, name)))
     settings = getattr(config, name)
-    row, cluster = feature_count(settings) + 4, settings.samples * min(LARGEST_CLUSTER / settings.clusters, 1)
-    shards = 2 * threads * min(SHARD_SAMPLES, settings.samples / MIN_SHARDS)
-    fixed[f"{name}.samples"] = cluster * XGBOOST_BYTES_A_ROW + shards * row
-    stored[f"{name}.samples"] = (settings.samples + cluster) * row
-    return fixed, stored
+    return name, settings.samples * min(LARGEST_CLUSTER / settings.clusters, 1), feature_count(settings) + 4
+
+
+def _paper_needs(config: PaperConfig, threads: int) -> tuple[Needs, Needs]:
+    name, cluster, row = _largest_regressor(config)
+    samples = getattr(config, name).samples
+    shards = 2 * threads * min(SHARD_SAMPLES, samples / MIN_SHARDS)
+    pilot = config.pilot_samples * 4.0 * (PATCH**2 + HOG_SIZE)
+    fixed = {f"{name}.samples": cluster * XGBOOST_BYTES_A_ROW + shards * row}
+    return fixed, {"pilot_samples": pilot, f"{name}.samples": (samples + cluster) * row}
 
 
 def _cascade_needs(config: CascadeConfig, threads: int) -> tuple[Needs, Needs]:
@@ -61,31 +66,55 @@ def _cascade_needs(config: CascadeConfig, threads: int) -> tuple[Needs, Needs]:
 
 def _available(device: torch.device) -> float:
     if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0] + LIBRARIES
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached + LIBRARIES  # Ours are loaded already.
     free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
     container = Path("/sys/fs/cgroup/memory.max")
     limit = container.read_text().strip() if container.is_file() else ""
     return min(free, int(limit) if limit.isdecimal() else math.inf)
 
 
-def plan_memory(config: Config, sources: Sequence[Source], workers: Workers, scratch: Path) -> None:
-    """Log the estimate. Have the samples wait in `scratch` if they do not fit, and raise if the run still cannot."""
+def _needs(config: Config, workers: Workers) -> tuple[Needs, Needs]:
+    """Return what must be in the device's memory, and what may wait on disk instead."""
     threads = workers.threads
     fixed, stored = (
         _paper_needs(config, threads) if isinstance(config, PaperConfig) else _cascade_needs(config, threads)
     )
-    stored = stored if workers.holds_samples else {}
-    largest = max(source.height * source.width for source in sources)
-    fixed["--threads"] = threads * (VIEW + largest * IMAGE_BYTES_A_PIXEL)
+    fixed["--threads"] = threads * VIEW
+    if not workers.holds_samples:
+        return fixed, {}
+    if workers.device.type == "cuda" and workers.spills_by_itself:
+        # The samples are in host memory, but nothing moves XGBoost's matrix off the GPU.
+        if isinstance(config, PaperConfig):
+            name, cluster, row = _largest_regressor(config)
+            fixed[f"{name}.samples"] += cluster * row
+        return fixed, {}
+    return fixed, stored
+
+
+def plan_memory(config: Config, sources: Sequence[Source], workers: Workers, scratch: Path) -> None:
+    """Log the estimate. Have the samples wait in `scratch` if they do not fit, and raise if the run still cannot."""
+    fixed, stored = _needs(config, workers)
+    on_gpu = workers.device.type == "cuda"
+    memory = "GPU memory" if on_gpu else "memory"
+    decoding = workers.decoders * max(source.height * source.width for source in sources) * IMAGE_BYTES_A_PIXEL
+    if not on_gpu:
+        fixed["--threads"] += decoding
+    elif decoding > (host := _available(torch.device("cpu"))):
+        raise TrainingError(
+            f"decoding {workers.decoders} images at once needs about {decoding / GIB:.1f} GiB of host memory, and "
+            f"this run has {host / GIB:.1f} GiB. Lower --threads"
+        )
     limit = config.memory_gib * GIB if config.memory_gib else _available(workers.device)
     least = LIBRARIES * workers.processes + sum(fixed.values())
     whole = least + sum(stored.values())
     if whole <= limit or (least <= limit and workers.spills_by_itself):
-        log.info("Estimated memory: %.1f GiB, of %.1f GiB.", whole / GIB, limit / GIB)
+        log.info("Estimated %s: %.1f GiB, of %.1f GiB.", memory, whole / GIB, limit / GIB)
         return
     if least > limit:
+        fixed["--workers"] = LIBRARIES * (workers.processes - 1)
         raise TrainingError(
-            f"this run needs about {least / GIB:.1f} GiB of memory even with its samples on disk, and has "
+            f"this run needs about {least / GIB:.1f} GiB of {memory} even with its samples on disk, and has "
             f"{limit / GIB:.1f} GiB. Lower {max(fixed, key=fixed.__getitem__)}"
             + (", or raise memory_gib" if config.memory_gib else "")
         )
@@ -95,5 +124,5 @@ def plan_memory(config: Config, sources: Sequence[Source], workers: Workers, scr
             f"this run's samples need about {sum(stored.values()) / GIB:.1f} GiB, which fits neither in memory nor in "
             f"the {disk / GIB:.1f} GiB free at {scratch.parent}. Lower {max(stored, key=stored.__getitem__)}"
         )
-    log.info("Estimated memory: %.1f GiB, with %.1f GiB of samples on disk.", least / GIB, (whole - least) / GIB)
+    log.info("Estimated %s: %.1f GiB, with %.1f GiB of samples on disk.", memory, least / GIB, (whole - least) / GIB)
     workers.spill = scratch

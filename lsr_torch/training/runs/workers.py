@@ -34,10 +34,11 @@ class Workers:
     """This process's threads, each with a shard at a time.
 
     Each method calls `function(*row, **common)` for every row of `columns`, whose items are plain values or the
-    handles that `keep` returned. Once `spill` names a folder, what is kept waits there instead of in memory.
+    handles that `keep` returned. Once `spill` names a folder, what is kept waits there instead of in memory. A
+    function must not change what it is given, which may be a copy.
     """
 
-    spills_by_itself = False
+    spills_by_itself = False  # If so, what is kept is in host memory whatever the device.
     holds_samples = True  # In this machine's memory.
 
     def __init__(self, device: torch.device, cores: int | None = None) -> None:
@@ -45,6 +46,7 @@ class Workers:
         self.spill: Path | None = None
         self.cores = cores or torch.get_num_threads()
         self.threads = self.cores if device.type == "cpu" else 1
+        self.decoders = self.cores  # The images that are being decoded at once.
         self.processes = 1
 
     def on_host(self) -> "Workers":
@@ -79,6 +81,10 @@ class Workers:
         tick: Callable[[], None],
     ) -> xgboost.Booster:
         """Train one regressor on the (codes, target) that `batch` takes from each shard."""
-        loaders = [partial(_call, batch, shard) for shard in shards]
+        return self._boost_here([partial(_call, batch, shard) for shard in shards], parameters, trees, tick)
+
+    def _boost_here(
+        self, loaders: Sequence[Callable[[], Batch]], parameters: dict[str, Any], trees: int, tick: Callable[[], None]
+    ) -> xgboost.Booster:
         matrix = binned_matrix(loaders, parameters["max_bin"], self.cores, self.spill)
         return boost(matrix, parameters | {"nthread": self.cores}, trees, self.device, tick)
