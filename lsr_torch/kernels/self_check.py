@@ -6,6 +6,7 @@ The verdicts belong to the process rather than to a model, and so hold for copie
 
 import warnings
 from collections.abc import Callable, Hashable
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import torch
@@ -16,12 +17,32 @@ from lsr_torch.imaging.colour import round_to_8_bits
 
 Run = Callable[[Tensor], Tensor]
 
-_PROBE_SIZE = (37, 45)
+_PROBE_SIZE = (41, 49)
+_TURNS_IN_THE_PROBE = 8
 # A value within rounding of a threshold may take the other branch, so the bound is on the mean difference: a share
 # of the mean correction that the trees make, plus a share of white.
 _SHARE_OF_CORRECTION, _ROUNDING = 0.02, 2e-6
 
-_verdicts: dict[Hashable, bool] = {}
+# What is wrong with the kernels of each device and size, which is "" if they passed.
+_verdicts: dict[Hashable, str] = {}
+_fallbacks: ContextVar[list[str] | None] = ContextVar("fallbacks", default=None)
+_probing = ContextVar("probing", default=False)
+
+
+def fallback_reason(call: Callable[[], object]) -> str | None:
+    """Run `call`, and say why the reference stood in for Triton kernels in it. None means that it never did."""
+    reasons: list[str] = []
+    token = _fallbacks.set(reasons)
+    try:
+        call()
+    finally:
+        _fallbacks.reset(token)
+    return f"the Triton kernels {reasons[0]}" if reasons else None
+
+
+def most_programs(blocks: int) -> int:
+    """How many programs may share `blocks`. The probe gets few, which then reuse their scratch as on a photo."""
+    return max(blocks // _TURNS_IN_THE_PROBE, 1) if _probing.get() else blocks
 
 
 def _probe() -> Tensor:
@@ -46,31 +67,38 @@ class Checked:
     white: float
 
     def __call__(self, image: Tensor) -> Tensor:
-        if _verdicts.get((image.device, self.sizes)):
+        key = image.device, self.sizes
+        if _verdicts.get(key) == "":
             return self.kernels(image)
         with full_precision(image.device):
-            passes = (image.device, self.sizes) not in _verdicts and self._check(image.device)
-            return self.kernels(image) if passes else self.reference(image)
+            if key not in _verdicts and self._check(image.device):
+                return self.kernels(image)
+            if (reasons := _fallbacks.get()) is not None:
+                reasons.append(_verdicts[key])
+            return self.reference(image)
 
     def _check(self, device: torch.device) -> bool:
         probe = _probe().to(device) * self.white
         expected = self.reference(probe)
         correction = float((expected - self.without_trees(probe)).abs().mean()) if self.without_trees else 0.0
+        token = _probing.set(True)
         try:
             difference = float((self.kernels(probe) - expected).abs().mean())
         except torch.OutOfMemoryError:
             raise  # This says nothing about the kernels.
         except Exception as error:
             return self._reject(device, f"failed ({type(error).__name__}: {error})")
+        finally:
+            _probing.reset(token)
         if not difference <= _SHARE_OF_CORRECTION * correction + _ROUNDING * self.white:
             return self._reject(device, f"differ from the reference by {difference / self.white:.2g} of white")
         # Trees that are still empty, as in training, prove nothing, so the next call checks again.
         if correction or not self.without_trees:
-            _verdicts[device, self.sizes] = True
+            _verdicts[device, self.sizes] = ""
         return True
 
     def _reject(self, device: torch.device, problem: str) -> bool:
-        _verdicts[device, self.sizes] = False
+        _verdicts[device, self.sizes] = problem
         message = f"On {device} the slower reference runs instead of the Triton kernels, which {problem}"
         warnings.warn(message, RuntimeWarning, stacklevel=1)
         return False
