@@ -11,7 +11,7 @@ import click
 
 from lsr_torch.errors import LSRError, UsageError
 
-COMMANDS = ("upscale", "train", "eval", "demo", "bench", "info", "export", "reproduce")
+COMMANDS = ("upscale", "train", "render", "eval", "demo", "bench", "info", "export", "reproduce", "doctor")
 
 
 class _Commands(click.Group):

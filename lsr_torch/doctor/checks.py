@@ -1,0 +1,61 @@
+"""Which checks run, and in what order."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+
+from lsr_torch.devices import resolve_device
+from lsr_torch.doctor import inference, machine
+from lsr_torch.doctor.findings import Finding
+from lsr_torch.errors import UsageError
+from lsr_torch.kernels.choice import uses_kernels
+
+Check = tuple[str, Callable[[], Finding]]
+
+# Between them these run every kernel of both families.
+MODELS = ("fast", "best", "v2")
+CPU = torch.device("cpu")
+
+
+def _inference(device: torch.device) -> Iterator[Check]:
+    if device != CPU:
+        yield from (
+            (f"{name}, reference on {device}", partial(inference.check_reference, name, device)) for name in MODELS
+        )
+    if uses_kernels("auto", device):
+        backend = "numba" if device == CPU else "triton"
+        for name in MODELS:
+            yield f"{name}, {backend} on {device}", partial(inference.check_kernels, name, device, backend)
+    elif device.type == "cuda":
+        fix = "install the triton that your PyTorch asks for. PyTorch's own builds have it only on Linux"
+        yield "Triton", partial(Finding, "note", "is not installed, so the slower reference runs", fix)
+    yield f"gradient on {device}", partial(inference.check_gradient, MODELS[0], device)
+
+
+def _training(device: torch.device, asked: str) -> Iterator[Check]:
+    from lsr_torch.doctor import training
+
+    if device.type == "cuda":
+        yield f"XGBoost on {device}", partial(machine.check_xgboost, device)
+    elif device != CPU:  # No other device trains.
+        device, asked = CPU, "cpu"
+    for name in training.CONFIGS:
+        yield f"training {name} on {device}", partial(training.check_training, name, asked)
+
+
+def checks(asked: str) -> Iterator[Check]:
+    """Yield the checks of the CPU's kernels, then those of the device. The CPU stands in for a GPU that is missing."""
+    try:
+        device = resolve_device(asked)
+    except UsageError as error:
+        if not asked.startswith("cuda"):
+            raise
+        yield "GPU", partial(machine.explain_missing_gpu, str(error))
+        device, asked = CPU, "cpu"
+    if asked == "auto" and machine.gpu_is_hidden():
+        yield "GPU", partial(machine.explain_missing_gpu, "NVIDIA's driver is installed, but PyTorch sees no GPU")
+    yield from _inference(CPU)
+    if device.type != "cpu":
+        yield from _inference(device)
+    yield from _training(device if device.type != "cpu" else CPU, asked)
