@@ -1,10 +1,11 @@
 from concurrent.futures import ThreadPoolExecutor
+from operator import attrgetter
 
 import pytest
 import torch
 
 import lsr_torch
-from lsr_torch.devices import full_precision
+from lsr_torch.devices import full_precision, resolve_device
 from lsr_torch.errors import UsageError
 from lsr_torch.kernels import choice
 
@@ -31,6 +32,37 @@ def test_a_worker_neither_waits_for_the_guard_nor_ends_it(tf32):
         assert pool.submit(work).result(timeout=60) == {"ieee"}
         assert precisions(tf32) == {"ieee"}
     assert precisions(tf32) == {"tf32"}
+
+
+@pytest.mark.parametrize("owner", ["backends", "backends.cudnn", "backends.cuda.matmul"])
+def test_flags_that_inherited_tf32_go_on_inheriting(owner, tf32):
+    for setting in tf32:
+        setting.fp32_precision = "none"
+    flag = attrgetter(owner)(torch)
+    flag.fp32_precision = "tf32"
+    try:
+        with full_precision(CUDA):
+            assert precisions(tf32) == {"ieee"}
+        assert flag.fp32_precision == tf32[1].fp32_precision == "tf32"
+    finally:
+        flag.fp32_precision = "none"
+    assert precisions(tf32) == {"none"} and torch.backends.cuda.matmul.allow_tf32 is False
+
+
+def test_the_older_flags_can_be_read_afterwards():
+    torch.backends.cuda.matmul.allow_tf32 = True
+    try:
+        with full_precision(CUDA):
+            assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+        assert torch.backends.cuda.matmul.allow_tf32 and torch.backends.cudnn.allow_tf32
+    finally:
+        torch.backends.cuda.matmul.allow_tf32 = False
+
+
+@pytest.mark.parametrize("name", ["auto", "cuda", CUDA])
+def test_a_bare_cuda_is_the_current_gpu(gpu, name):
+    torch.cuda.set_device(1)
+    assert resolve_device(name) == torch.device("cuda:1") and resolve_device("cuda:0").index == 0
 
 
 @pytest.mark.parametrize("installed", [True, False])
