@@ -10,13 +10,17 @@ import torch
 from lsr_torch.errors import UsageError
 
 
+def _auto() -> str:
+    return "cuda" if torch.cuda.is_available() else "cpu"
+
+
 def resolve_device(device: str | torch.device) -> torch.device:
     """Return the device asked for, or raise if it is not there. "auto" is CUDA where there is a GPU.
 
     A bare "cuda" gets the index of the caller's current GPU, since in any other thread it would mean the first.
     """
     if device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "cpu"
+        device = _auto()
     try:
         resolved = torch.device(device)
     except RuntimeError:

@@ -20,9 +20,8 @@ CPU = torch.device("cpu")
 
 def _inference(device: torch.device) -> Iterator[Check]:
     if device != CPU:
-        yield from (
-            (f"{name}, reference on {device}", partial(inference.check_reference, name, device)) for name in MODELS
-        )
+        for name in MODELS:
+            yield f"{name}, reference on {device}", partial(inference.check_reference, name, device)
     if uses_kernels("auto", device):
         backend = "numba" if device == CPU else "triton"
         for name in MODELS:

@@ -32,9 +32,8 @@ def _compare(result: Tensor, expected: Tensor) -> Finding:
 
 def check_reference(name: str, device: torch.device) -> Finding:
     """Plain PyTorch on `device`, against the CPU."""
-    return _compare(
-        load(name, device=device, backend="torch")(_crop().to(device)), load(name, backend="torch")(_crop())
-    )
+    on_device, on_cpu = load(name, device=device, backend="torch"), load(name, backend="torch")
+    return _compare(on_device(_crop().to(device)), on_cpu(_crop()))
 
 
 def check_kernels(name: str, device: torch.device, backend: str) -> Finding:

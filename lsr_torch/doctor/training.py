@@ -17,7 +17,7 @@ CONFIGS: dict[str, dict[str, Any]] = {
     "paper": {"family": "paper", "pilot_samples": 4000, "easy": _BRANCH, "hard": _BRANCH | {"clusters": 2}},
 }
 # In dB over Lanczos: about half of what a CPU reaches.
-_LEAST_GAIN = {"cascade": 0.6, "paper": 0.15}
+_LEAST_GAIN = {"cascade": 0.9, "paper": 0.3}
 
 
 def check_training(name: str, device: str) -> Finding:

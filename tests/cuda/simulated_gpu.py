@@ -18,10 +18,12 @@ import xgboost
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from lsr_torch import devices
 from lsr_torch.kernels import choice, self_check
 from lsr_torch.learning.handover import handover
 
 CPU, COUNT = torch.device("cpu"), 2
+_AUTO = devices._auto  # Other tests have "auto" mean the CPU.
 _NEED_THE_HOST = {"numpy", "__array__", "data_ptr"}
 _MAY_MIX = {"copy_", "_has_compatible_shallow_copy_type", "__set__", "expand_as", "view_as", "reshape_as"}
 _TAKE_CPU_INDICES = {"__getitem__", "__setitem__", "index_put", "index_put_"}
@@ -243,6 +245,7 @@ def simulated_gpu():
         patch = stack.enter_context(pytest.MonkeyPatch.context())
         _patch_torch(patch, machine)
         _patch_xgboost(patch, machine)
+        patch.setattr(devices, "_auto", _AUTO)
         patch.setattr(choice, "_HAS_TRITON", False)
         patch.setattr(self_check, "_verdicts", {})
         handover.cache_clear()
