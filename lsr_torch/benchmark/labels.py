@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 from matplotlib.transforms import Bbox
@@ -25,7 +26,8 @@ def place_labels(axes: Axes, labels: Iterable[Annotation]) -> None:
     axes.figure.draw_without_rendering()  # type: ignore[union-attr]
     paths = [(line, line.get_transform().transform_path(line.get_path())) for line in axes.lines]
     curves = [path for line, path in paths if line.get_linestyle() != "None"]
-    taken = [Bbox([point, point]).padded(_MARKER_RADIUS) for _, path in paths for point in path.vertices]  # type: ignore[union-attr]
+    points = np.concatenate([np.asarray(path.vertices) for _, path in paths] or [np.empty((0, 2))])
+    taken = [Bbox.from_bounds(x, y, 0, 0).padded(_MARKER_RADIUS) for x, y in points]
 
     def hidden(box: Bbox) -> int:
         outside = box.x0 < axes.bbox.x0 or box.x1 > axes.bbox.x1
