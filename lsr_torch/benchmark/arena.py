@@ -14,6 +14,7 @@ from lsr_torch.benchmark.timing import time_in_turns
 from lsr_torch.features.representations import PATCH
 from lsr_torch.features.windows import box_variance
 from lsr_torch.imaging.colour import to_luma
+from lsr_torch.kernels.self_check import fallback_reason
 from lsr_torch.media.scene import scene
 from lsr_torch.models.layer import LSR
 from lsr_torch.models.paper import padded_ilr
@@ -85,6 +86,12 @@ class Arena:
         shares = functional.avg_pool2d(hard, (height, width), stride)
         top, left = (at * stride for at in divmod(int((shares - hard.mean()).abs().argmin()), shares.shape[-1]))
         return luma[..., top : top + height, left : left + width].contiguous()
+
+    @cached_property
+    def fallbacks(self) -> dict[str, str]:
+        """Why, for each model whose Triton kernels failed their self-check, the reference runs in their place."""
+        reasons = {name: fallback_reason(Job(model, self.luma).warm_up) for name, model in self.models.items()}
+        return {name: reason for name, reason in reasons.items() if reason}
 
     def hard_pixels(self, luma: Tensor) -> Tensor:
         """Mark with 1 the output pixels that the paper calls hard."""

@@ -41,9 +41,12 @@ class Contender:
     image: str | None = None
 
 
-def default_backend(model: LSR) -> str:
-    """What `backend="auto"` runs."""
-    return _KERNELS[model.device.type] if uses_kernels("auto", model.device) else TORCH
+def _backend(arena: Arena, name: str) -> str:
+    """What really runs when the model is called."""
+    model = arena.models[name]
+    if name in arena.fallbacks or not uses_kernels(model.backend, model.device):
+        return TORCH
+    return _KERNELS[model.device.type]
 
 
 def _slow_input(arena: Arena) -> Tensor:
@@ -52,7 +55,7 @@ def _slow_input(arena: Arena) -> Tensor:
 
 
 def _as_loaded(arena: Arena, name: str, model: LSR) -> Contender:
-    return Contender(name, "model", default_backend(model), Job(model, arena.luma))
+    return Contender(name, "model", _backend(arena, name), Job(model, arena.luma))
 
 
 def model_contenders(arena: Arena) -> Iterator[Contender]:
@@ -60,8 +63,8 @@ def model_contenders(arena: Arena) -> Iterator[Contender]:
     for name, model in arena.models.items():
         yield _as_loaded(arena, name, model)
         for image, luma in arena.pictures.items():
-            yield Contender(name, "model", default_backend(model), Job(model, luma), image=image)
-        if default_backend(model) != TORCH:
+            yield Contender(name, "model", _backend(arena, name), Job(model, luma), image=image)
+        if _backend(arena, name) != TORCH:
             reference = copy.deepcopy(model)
             reference.backend = TORCH
             yield Contender(name, "model", TORCH, Job(reference, _slow_input(arena)))

@@ -91,6 +91,7 @@ def run_benchmark(
         "image": {"name": SCENE_NAME, **_describe_input(arena, arena.luma)},
         "crop": _describe_input(arena, arena.crop),
         "pictures": [{"name": name, **_describe_input(arena, luma)} for name, luma in arena.pictures.items()],
+        "fallbacks": arena.fallbacks,
         "skipped": {},
     }
     if quality:  # First, so that a wrong folder costs no wait.

@@ -93,6 +93,7 @@ def report_text(report: dict[str, Any]) -> str:
         f"x{report['scale']} to {_size(image)} of {image['name']}, {image['hard_share']:.0%} hard pixels. "
         f"Slow contenders get a {_size(crop)} crop, {crop['hard_share']:.0%} hard.",
         *(f"{printable(each['name'])} has {each['hard_share']:.0%} hard pixels." for each in report["pictures"]),
+        *(printable(f"{name} is timed on the torch reference: {why}.") for name, why in report["fallbacks"].items()),
         "Times are medians, for one output pixel.",
     ]
     sections = ["\n".join(heading)]

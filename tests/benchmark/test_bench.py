@@ -1,5 +1,6 @@
 import json
 import mmap
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -252,6 +253,20 @@ def test_the_models_are_timed_on_a_users_pictures(lsr, tmp_path, monkeypatch):
     rows = [(row["image"], row["width"], list(row["speed_over"])) for row in report["compare"][:3]]
     assert rows == [(image, 64, ["SESR-M3"]) for image in (None, "flat.png", "busy.png")]
     assert report_text(report).count(f"{CASCADE.stem}  busy.png") == 2
+
+
+def test_kernels_that_fall_back_are_not_credited(lsr, monkeypatch):
+    pytest.importorskip("triton")
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    monkeypatch.setitem(sys.modules, "lsr_torch.kernels.triton.paper", None)  # They fail, as with no C compiler.
+    monkeypatch.setattr("lsr_torch.kernels.self_check._verdicts", {})
+    monkeypatch.setattr("lsr_torch.benchmark.contenders.SHAPES", {})
+    monkeypatch.setattr("lsr_torch.peers.files.load", lambda source, *_: lsr_torch.load(source, backend="triton"))
+    with pytest.warns(RuntimeWarning, match="reference runs instead"):
+        out = lsr("bench", "--model", PAPER, *TINY, "--part", "compare", "--device", "cpu", "--json")[1]
+    report = json.loads(out)
+    assert [row["backend"] for row in report["compare"] if row["kind"] == "model"] == ["torch", "xgboost", "xgboost"]
+    assert f"{PAPER.stem} is timed on the torch reference: the Triton kernels failed" in report_text(report)
 
 
 def test_the_video_part(lsr):
