@@ -6,6 +6,7 @@ import torch
 from hypothesis import settings
 
 import lsr_torch
+from lsr_torch import devices
 from lsr_torch.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -15,6 +16,23 @@ settings.load_profile("seeded")
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA GPU")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _auto_means_the_cpu():
+    """Tests compare bits and messages, so a machine's GPU must not change them. Shared fixtures train too."""
+    with pytest.MonkeyPatch.context() as patch:
+        real = devices._auto
+        patch.setattr(devices, "_auto", lambda: "cpu")
+        yield real
+
+
+@pytest.fixture(autouse=True)
+def _auto_means_the_gpu_if_marked(request, _auto_means_the_cpu):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.node.get_closest_marker("cuda"):
+            patch.setattr(devices, "_auto", _auto_means_the_cpu)
+        yield
 
 
 @pytest.fixture(scope="module")

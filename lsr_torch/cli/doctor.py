@@ -4,6 +4,7 @@ import logging
 import sys
 import textwrap
 from collections.abc import Iterable
+from functools import partial
 
 import click
 
@@ -56,7 +57,9 @@ def command(device: str) -> None:
     Prints the versions and devices, runs each kernel against the reference, and trains tiny models on the device.
     Each failure comes with a fix, and makes the exit status 1. The first run compiles the kernels, which is slow.
     """
-    logging.getLogger("lsr_torch").setLevel(logging.ERROR)  # The findings say the same.
+    log = logging.getLogger("lsr_torch")
+    click.get_current_context().call_on_close(partial(log.setLevel, log.level))
+    log.setLevel(logging.ERROR)  # The findings say the same.
     _section("Versions", versions())
     findings = _examine(device)
     if failed := sum(finding.status == "FAIL" for finding in findings.values()):

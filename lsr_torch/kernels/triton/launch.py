@@ -9,6 +9,7 @@ import triton
 from torch import Tensor
 
 from lsr_torch.errors import UsageError
+from lsr_torch.kernels.self_check import most_programs
 
 # The interpreter's cost is per operation rather than per element, so it gets far wider blocks.
 WIDENING = 16 if triton.knobs.runtime.interpret else 1
@@ -34,7 +35,7 @@ def over_pixels(count: int) -> tuple[int]:
 def resident_programs(blocks: int, device: torch.device) -> int:
     """How many programs take turns at `blocks`. Each reuses its own scratch memory, which thus stays in cache."""
     processors = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
-    return min(blocks, processors * _PROGRAMS_A_PROCESSOR)
+    return min(most_programs(blocks), processors * _PROGRAMS_A_PROCESSOR)
 
 
 def own_copy(image: Tensor) -> Tensor:
