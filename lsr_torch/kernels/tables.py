@@ -38,7 +38,7 @@ class Wiring(NamedTuple):
 
     A stage reads a window of the LR image, one of the estimate and one of each of the `carry` planes, in that order,
     and adds to a window of the estimate and of each carry plane. With `shared_structure`, all stages take their
-    cells' poses, contrast and terms from the first estimate.
+    cells' poses, contrast and terms from the first estimate. `int16` lets kernels round the planes to 16 bits.
     """
 
     scale: int
@@ -46,6 +46,7 @@ class Wiring(NamedTuple):
     carry: int = 0
     lr_window: int = LR_WINDOW
     shared_structure: bool = False
+    int16: bool = False
 
     @property
     def carry_pixels(self) -> int:

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
+from typing import cast
 
 import torch
 from tqdm import tqdm
@@ -15,8 +16,11 @@ from lsr_torch.devices import full_precision, thread_count
 from lsr_torch.errors import UsageError
 from lsr_torch.extras import require_extra
 from lsr_torch.models.card import Card
+from lsr_torch.models.cascade import Cascade
 from lsr_torch.models.layer import LSR
+from lsr_torch.models.network import Network
 from lsr_torch.progress import progress_bar
+from lsr_torch.training.cascade.fine_tuning import ModelSource, fine_tune, starting_point
 from lsr_torch.training.cascade.recipe import train_cascade
 from lsr_torch.training.config.files import ConfigSource, load_config
 from lsr_torch.training.config.schema import PaperConfig
@@ -36,9 +40,10 @@ _BAR = "{desc:<16} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
 
 
 def train(
-    config: ConfigSource,
-    data: Folders,
+    config: ConfigSource | None = None,
+    data: Folders = (),
     *,
+    init: ModelSource | None = None,
     overrides: Iterable[str] = (),
     lr_data: Folders = (),
     val: Folders = (),
@@ -54,8 +59,16 @@ def train(
     `config` is a shipped config's name, a YAML file, a mapping or a config object. `lr_data` holds the user's own LR
     images, named after the HR ones. `val` is scored as training goes. With a `run_dir` each finished step is
     saved there, and `resume` goes on from them. `workers` starts a local Dask cluster; `scheduler` joins one.
+
+    With `init`, which is a shipped name, a file or a model, a copy of that cascade is fine-tuned. It needs no config.
     """
-    config, target = load_config(config, overrides), training_device(device)
+    if init is not None:
+        start, config = starting_point(init, config, overrides)
+    elif config is not None:
+        start, config = None, load_config(config, overrides)
+    else:
+        raise UsageError("training needs a config, or a model to fine-tune as init")
+    target = training_device(device)
     data, lr_data, val = (
         [paths] if isinstance(paths, str | os.PathLike) else list(paths) for paths in (data, lr_data, val)
     )
@@ -71,15 +84,20 @@ def train(
     with _scratch(folder) as scratch, _workers(target, workers, scheduler, scratch) as pool, thread_count(1):
         sources = survey(files, config.scale, pool.on_host())
         log.info("Training on %d images, on %s.", len(sources), target)
-        plan_memory(config, sources, pool, scratch)
-        journal = Journal(folder, config, sources, resume)
+        plan_memory(config, sources, pool, scratch, fits_trees=start is None)
+        journal = Journal(folder, config, sources, resume, start.state_dict() if start else None)
         with _bar(progress) as bar, torch.no_grad(), full_precision(target):
             job = Job(sources, pool, journal, bar, scorer)
-            network = train_paper(job, config) if isinstance(config, PaperConfig) else train_cascade(job, config)
+            if isinstance(config, PaperConfig):
+                network: Network = train_paper(job, config)
+            else:
+                network = fine_tune(job, config, cast(Cascade, start.network)) if start else train_cascade(job, config)
     journal.plot()
 
     model = LSR.from_state_dict({f"network.{key}": value.cpu() for key, value in network.state_dict().items()})
-    model.card = Card(config.model_dump(mode="json"), [Path(path).resolve().name for path in data], len(sources))
+    before = start.card if start else Card()
+    names = [*before.data, *(Path(path).resolve().name for path in data)]
+    model.card = Card(config.model_dump(mode="json"), names, before.images + len(sources))
     return model
 
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import lsr_torch
 from lsr_torch.devices import thread_count
+from lsr_torch.training.cascade.tuning.carry import rewired
 
 SIZES = {
     "scale": st.integers(2, 5),
@@ -73,3 +74,41 @@ def test_a_smooth_16_bit_ramp_stays_smooth():
     ramp = (30_000 + 7 * torch.arange(64.0)).expand(1, 1, 40, 64) / 65_535
     steps = lsr_torch.load("best")(ramp)[0, 0, 40, 20:-20].diff() * 65_535
     assert (steps - 3.5).abs().max() < 0.5
+
+
+def in_16_bits(network):
+    return rewired(network, network.wiring.carry, True, seed=0)
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        {"carry": 3, "lr_window": 3},
+        {"scale": 3, "carry": 1, "components": 16, "context": 2, "trees": 1},
+        {"scale": 4, "coefficients": 32, "components": 24, "overlap": 2, "trees": 3, "lr_window": 1},
+    ],
+)
+def test_16_bit_stages_follow_the_floats(random_cascade, photo, sizes):
+    network = random_cascade(shared_structure=True, **sizes).network
+    for size in ((1, 1), (3, 37), (70, 41)):
+        lr = two_crops(photo, *size)
+        exact, rounded = network(lr), in_16_bits(network)(lr, True)
+        # Random leaves differ far more than trained ones, so the few cells that take another branch are left out.
+        assert (rounded - exact).abs().flatten().quantile(0.75) < 0.05 / 255
+    assert (exact - network(lr, stages=0)).abs().median() > 0.2 / 255 and not torch.equal(rounded, network(lr, True))
+
+
+def test_16_bit_stages_give_the_same_bits_on_any_threads_and_tiles(random_cascade, photo):
+    model, lr = random_cascade(carry=3, lr_window=3, shared_structure=True, int16=True), two_crops(photo, 150, 60)
+    with thread_count(1):
+        whole = model(lr)
+    model.tile = 23
+    with thread_count(3):
+        assert torch.equal(model(lr), whole)
+
+
+def test_pixels_that_16_bits_cannot_hold_go_through_the_floats(random_cascade, photo):
+    network, lr = random_cascade(carry=3, lr_window=3, shared_structure=True).network, two_crops(photo, 20, 20)
+    lr[0] *= 3
+    mixed = in_16_bits(network)(lr, True)
+    assert torch.equal(mixed[:1], network(lr[:1], True)) and torch.equal(mixed[1:], in_16_bits(network)(lr[1:], True))

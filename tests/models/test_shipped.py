@@ -13,7 +13,7 @@ pytestmark = pytest.mark.parametrize(("name", "scale"), [(n, s) for n, scales in
 
 def test_comes_from_its_config_and_fits_its_size(name, scale):
     config = lsr_torch.load_config(name if scale == 2 else f"{name}_x{scale}")
-    assert lsr_torch.load(name, scale).card.config == config.model_dump(mode="json")
+    assert lsr_torch.load_config(lsr_torch.load(name, scale).card.config).model_dump() == config.model_dump()
     assert shipped_path(name, scale).stat().st_size <= {"best": 12e6, "fast": 2e6}.get(name, 6e6)
 
 

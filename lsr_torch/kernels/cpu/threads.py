@@ -5,11 +5,25 @@ instead, and run on plain threads.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 
 import torch
+
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+@contextmanager
+def kernel_threads(count: int) -> Iterator[None]:
+    """Give this thread's kernels `count` threads whatever PyTorch has, so that PyTorch's own can be left asleep."""
+    token = _threads.set(count)
+    try:
+        yield
+    finally:
+        _threads.reset(token)
 
 
 @cache
@@ -20,7 +34,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def for_bands(work: Callable[..., None], rows: int, band: int, *arguments: object) -> None:
     """Call `work(top, bottom, *arguments)` on bands that cover `rows`, on `torch.get_num_threads()` threads."""
-    threads = torch.get_num_threads()
+    threads = _threads.get() or torch.get_num_threads()
     band = max(min(band, -(-rows // threads)), 1)
     tops = iter(range(0, rows, band))
 

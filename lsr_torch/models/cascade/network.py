@@ -24,11 +24,12 @@ MAX_TREES = 256
 MAX_CARRY = 7
 LR_WINDOWS = (1, 3, 5, 7)
 INT8_MOST = 127
+LEAST_LEAF = 1e-12
 
 
 def leaf_steps(exact: Tensor) -> Tensor:
     """The step for each coefficient in which (..., coefficients, components) leaves just fit in int8."""
-    return exact.detach().flatten(0, -3).abs().amax((0, 2)).clamp(min=1e-12) / INT8_MOST
+    return exact.detach().flatten(0, -3).abs().amax((0, 2)).clamp(min=LEAST_LEAF) / INT8_MOST
 
 
 class Stage(Frozen):
@@ -107,15 +108,17 @@ class Cascade(Network):
         carry: int = 0,
         lr_window: int = LR_WINDOW,
         shared_structure: bool = False,
+        int16: bool = False,
         **stage: int,
     ) -> None:
-        wiring = Wiring(scale, float(flat), carry, lr_window, bool(shared_structure))
+        wiring = Wiring(scale, float(flat), carry, lr_window, bool(shared_structure), bool(int16))
         # A cascade that format 1 could hold keeps that format's arguments and state dict.
         settings = dict(list(wiring._asdict().items())[: 2 if wiring == Wiring(scale, float(flat)) else None])
         super().__init__(settings | {"stages": stages, **stage}, list(settings.values()))
         require(stages >= 1, "a cascade needs a stage")
         require(0 <= carry <= MAX_CARRY, f"carry must be from 0 to {MAX_CARRY}, not {carry}")
         require(lr_window in LR_WINDOWS, f"lr_window must be one of {LR_WINDOWS}, not {lr_window}")
+        require(shared_structure or not int16, "int16 needs shared_structure")
         self.flat = float(flat)
         self.start = FilterBank(scale * scale, reference.START_WINDOW)
         self.stages: list[Stage] = nn.ModuleList(Stage(wiring, **stage) for _ in range(stages))  # type: ignore[assignment]
@@ -155,7 +158,10 @@ class Cascade(Network):
         """Run the first `stages` stages, by default all."""
         tables = [stage.tables() for stage in list(self.stages)[:stages]]
         start: Tensor = self.start.weight
-        if kernels and all(stage.frozen for stage in self.stages):
+        wiring = self.wiring
+        if not all(stage.frozen for stage in self.stages):
+            wiring = wiring._replace(int16=False)  # The weights' gradients are those of the floats.
+        elif kernels:
             # A parent's `requires_grad_()` sets the flags, but is no reason to pay for the weights' gradients.
             start, tables = start.detach(), [StageTables(*(table.detach() for table in stage)) for stage in tables]
-        return operator.enlarge(lr, start, tables, self.wiring, kernels)
+        return operator.enlarge(lr, start, tables, wiring, kernels)

@@ -27,7 +27,7 @@ _LEARNED = ("basis", "leaves", "decoder")
 # New arguments come last and have defaults, so that exported programs keep loading.
 _SETTINGS = (
     "int scale, float flat, bool interpreted=False, "
-    f"int carry=0, int lr_window={LR_WINDOW}, bool shared_structure=False"
+    f"int carry=0, int lr_window={LR_WINDOW}, bool shared_structure=False, bool int16=False"
 )
 torch.library.define("lsr_torch::cascade", f"(Tensor lr, Tensor start, Tensor[] tables, {_SETTINGS}) -> Tensor")
 torch.library.define(
@@ -70,7 +70,7 @@ def tiled_reference(lr: Tensor, start: Tensor, stages: Sequence[StageTables], wi
 def _forward(lr: Tensor, start: Tensor, tables: list[Tensor], *settings: Any) -> Tensor:
     (wiring, interpreted), stages = _settings(*settings), _rounded(tables)
     if lr.is_cpu and not interpreted:
-        from lsr_torch.kernels.cpu.cascade.forward import run_cascade
+        from lsr_torch.kernels.cpu.cascade.passes import run_cascade
 
         return run_cascade(lr.detach(), start.detach(), stages, wiring)
 
@@ -115,7 +115,7 @@ def _pull_back(
     wiring, interpreted = _settings(*settings)
     if interpreted or not lr.is_cpu:
         return _reference_backward(gradient, to_tables, lr, start, tables, *settings)
-    from lsr_torch.kernels.cpu.cascade.backward import pull_back
+    from lsr_torch.kernels.cpu.cascade.passes import pull_back
 
     return pull_back(gradient.detach(), lr.detach(), start.detach(), _rounded(tables), wiring, to_tables)
 

@@ -1,6 +1,6 @@
 """The cascade in plain PyTorch. Every kernel is tested against this."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -79,16 +79,25 @@ def run_stage(
     return estimate + windows.overlap_add(outputs[:, : side * side], scale, side), carry
 
 
-def enlarge(
+def states(
     lr: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring, trees: Trees = apply_trees
-) -> Tensor:
-    """Enlarge (N, 1, H, W) luma."""
-    estimate = first_estimate(lr, start, wiring.scale)
-    carry = empty_carry(lr, wiring)
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield the estimate and the carry planes, at first and after each stage."""
+    estimate, carry = first_estimate(lr, start, wiring.scale), empty_carry(lr, wiring)
+    yield estimate, carry
     for index, stage in enumerate(stages):
         if index == 0 or not wiring.shared_structure:
             cells = busy_cells(lr, estimate, wiring)
         estimate, carry = run_stage(lr, estimate, carry, cells, stage, wiring, trees)
+        yield estimate, carry
+
+
+def enlarge(
+    lr: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring, trees: Trees = apply_trees
+) -> Tensor:
+    """Enlarge (N, 1, H, W) luma."""
+    for state in states(lr, start, stages, wiring, trees):
+        estimate = state[0]
     return estimate
 
 

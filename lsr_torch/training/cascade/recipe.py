@@ -1,4 +1,4 @@
-"""Training the cascade: the start filter, then each stage on views that the stages before it have not seen."""
+"""Training the cascade: the start filter, each stage on views that those before it have not seen, then tuning."""
 
 import logging
 from collections.abc import Iterator
@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from lsr_torch.features.cells import PADDING, Cells, Windows, least_contrast
-from lsr_torch.features.structure import STRUCTURE_REACH, TERMS
-from lsr_torch.features.windows import box_mean
+from lsr_torch.features.cells import Cells, Windows, least_contrast
+from lsr_torch.features.structure import TERMS
 from lsr_torch.imaging.colour import WHITE
 from lsr_torch.imaging.padding import pad_symmetric
 from lsr_torch.imaging.poses import pose_orders
@@ -22,6 +21,8 @@ from lsr_torch.models.cascade import Cascade, Stage
 from lsr_torch.models.cascade.reference import START_WINDOW
 from lsr_torch.training.cascade.design import design_stage
 from lsr_torch.training.cascade.trees import STEPS_A_LEVEL, fit_trees
+from lsr_torch.training.cascade.tuning.loop import seconds_a_step, tune
+from lsr_torch.training.cascade.weighting import cell_weights
 from lsr_torch.training.config.schema import CascadeConfig
 from lsr_torch.training.data.sampling import View, concatenate, count_rows, drawn_cells, plan_pass, read_pairs
 from lsr_torch.training.runs.job import Job
@@ -30,8 +31,10 @@ from lsr_torch.training.runs.journal import Tensors
 log = logging.getLogger(__name__)
 
 PILOT_DENSITY = 0.25
-# Mean squared errors, in 8-bit levels: one that counts as none, and one whose cells get a weight of 1.
-_ERROR_FLOOR, _TYPICAL_ERROR = 10, 60
+# A row is multiplied by its weight, so its squared error gets twice this power.
+_ROW_WEIGHTING = 0.25
+# A guess at the seconds that two cores take for a sample of a stage.
+_SECONDS_A_SAMPLE = 6e-6
 # The share of a stage's time that drawing its samples takes.
 _SAMPLING_SHARE = 0.4
 
@@ -74,18 +77,8 @@ def _samples(
             "window": windows.read(error, config.scale, stage.output_side),
             "contrast": cells.contrast[chosen],
             "terms": cells.terms[chosen],
-            "weight": _weights(error, config.scale).flatten()[chosen, None],
+            "weight": pad_symmetric(cell_weights(error, config.scale, _ROW_WEIGHTING), 1).flatten()[chosen, None],
         }
-
-
-def _weights(error: Tensor, scale: int) -> Tensor:
-    """Each cell's factor on its row of the regression, which is lower where the error around it is large.
-
-    Texture that no filter can restore would otherwise drown the clean edges that one can.
-    """
-    squares = pad_symmetric(error, PADDING * scale).square()
-    local = box_mean(functional.avg_pool2d(squares, scale), 2 * STRUCTURE_REACH + 1) * WHITE**2
-    return ((local + _ERROR_FLOOR) / _TYPICAL_ERROR).rsqrt().sqrt()
 
 
 def _pilot_shard(views: list[View], network: Cascade, index: int, **context: Any) -> Tensors:
@@ -150,11 +143,15 @@ def train_cascade(job: Job, config: CascadeConfig) -> Cascade:
     sizes = {"scale", "flat", "stages", "context", "overlap", "coefficients", "components", "trees", "depth"}
     sizes |= {"lr_window", "shared_structure"}
     network = Cascade(**config.model_dump(include=sizes)).to(job.workers.device)
-    share = 1 / (config.stages + 0.1)
+    tuning = config.tuning.steps * seconds_a_step(config, config.tuning) if config.tuning else 0
+    share = 1 / (config.stages + 0.1 + tuning / (config.samples * _SECONDS_A_SAMPLE))
     network.start.load_state_dict(job.step("start", 0.1 * share, partial(_fit_start, job, config)))
     job.validate("start", partial(network, kernels=job.kernels, stages=0))
     for index, stage in enumerate(network.stages):
         name = f"stage {index + 1}"
         stage.load_state_dict(job.step(name, share, partial(_fit_stage, job, config, network, index, share)))
         job.validate(name, partial(network, kernels=job.kernels, stages=index + 1))
+    if config.tuning:
+        network = tune(job, config, network, 1 - share * (config.stages + 0.1))
+        job.validate("tuned", partial(network, kernels=job.kernels))
     return network

@@ -8,7 +8,7 @@ import os
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 from ruamel.yaml import YAML
@@ -113,7 +113,7 @@ def _override(values: dict[str, Any], override: str) -> None:
         raise ConfigError(f"{name}: an override is KEY=VALUE, such as scale=3")
     *sections, last = key.strip().split(".")
     for section in sections:
-        inner = values.get(section, {})
+        inner = {} if values.get(section) is None else values[section]
         if not isinstance(inner, dict):
             raise ConfigError(f"{name}: {section} is a value, not a section")
         values[section] = dict(inner)  # An alias may share this section with another.
@@ -121,16 +121,18 @@ def _override(values: dict[str, Any], override: str) -> None:
     values[last] = _parse(name, text)
 
 
-def _keys(values: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
-    for key, value in values.items():
+def _keys(section: type[BaseModel], prefix: str = "") -> Iterator[str]:
+    """Every dotted key, with those of the sections that are left out by default."""
+    for key, field in section.model_fields.items():
         yield prefix + key
-        if isinstance(value, dict):
-            yield from _keys(value, f"{prefix}{key}.")
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if get_origin(kind) is None and isinstance(kind, type) and issubclass(kind, BaseModel):
+                yield from _keys(kind, f"{prefix}{key}.")
 
 
 def _explain(problem: Any, family: type[Config]) -> tuple[str, str]:
     """Return the key that a validation error is about, and a message."""
-    known = list(_keys(family().model_dump()))
+    known = list(_keys(family))
     parts = [str(part) for part in problem["loc"]]
     if problem["type"] == "extra_forbidden":
         key = ".".join(parts)

@@ -4,10 +4,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from lsr_torch.models.cascade.network import MAX_TREES
+from lsr_torch.models.cascade.network import MAX_CARRY, MAX_TREES
 from lsr_torch.models.network import MAX_SCALE
 from lsr_torch.models.paper import MAX_CLUSTERS
 from lsr_torch.training.config.degradation import Degradation
+from lsr_torch.training.config.tuning import Tuning
 from lsr_torch.training.config.values import (
     Amount,
     Bins,
@@ -76,12 +77,19 @@ class CascadeConfig(Common):
     shrinkage: Fraction = 0.5
     ridge: Annotated[Amount, Field(gt=0)] = 5000
     feature_share: Fraction = 1
+    carry: Annotated[int, Field(ge=0, le=MAX_CARRY), Number] = 0
+    int16: bool = False
+    tuning: Tuning | None = None
 
     @model_validator(mode="after")
-    def _windows_fit(self) -> Self:
+    def _keys_agree(self) -> Self:
         for key, most in (("context", 3 * self.scale), ("overlap", self.scale)):
             if getattr(self, key) > most:
                 raise ValueError(f"{key} can be at most {most} at scale {self.scale}")
+        if (self.carry or self.int16) and self.tuning is None:
+            raise ValueError("carry and int16 need a tuning section, which fills the carry planes and scales them")
+        if self.int16 and not self.shared_structure:
+            raise ValueError("int16 needs shared_structure")
         return self
 
 

@@ -33,14 +33,20 @@ class Job:
         """Run or reload a step that takes about `share` of the run. A tensor named `error_left` joins the curve."""
         self.bar.set_description_str(name)
         end = self.bar.n + share
-        if self.journal.has(name):  # A reloaded step must not count toward the pace.
-            self.bar.initial += share
+        if self.journal.has(name):
+            self.skip(share)
         with explaining_exhaustion(name):
             tensors = self.journal.step(name, work)
         self.advance(end - self.bar.n)
         if "error_left" in tensors:
             self.journal.note(name, error_left=float(tensors.pop("error_left")))
         return {key: tensor.to(self.workers.device) for key, tensor in tensors.items()}
+
+    def skip(self, share: float) -> None:
+        """Pass over what an earlier run did, which must not count toward the pace."""
+        if not self.bar.disable:
+            self.bar.initial += share
+        self.advance(share)
 
     def advance(self, share: float) -> None:
         self.bar.update(max(min(share, 1 - self.bar.n), 0))

@@ -14,14 +14,15 @@ import safetensors.torch
 from torch import Tensor
 
 from lsr_torch.atomic import atomic_path
-from lsr_torch.errors import TrainingError
-from lsr_torch.training.config.files import config_text
+from lsr_torch.errors import ConfigError, TrainingError
+from lsr_torch.training.config.files import config_text, load_config
 from lsr_torch.training.config.schema import Config
 from lsr_torch.training.data.corpus import Source
 
 log = logging.getLogger(__name__)
 
 Tensors = dict[str, Tensor]
+_UNFINISHED = ".unfinished"
 
 
 def _write(path: Path, content: bytes) -> None:
@@ -32,7 +33,9 @@ def _write(path: Path, content: bytes) -> None:
 class Journal:
     """Saves each step's result, so that a resumed run loads it instead. With no folder it only keeps the records."""
 
-    def __init__(self, folder: Path | None, config: Config, sources: Sequence[Source], resume: bool) -> None:
+    def __init__(
+        self, folder: Path | None, config: Config, sources: Sequence[Source], resume: bool, init: Tensors | None = None
+    ) -> None:
         self.folder = folder
         self.records: dict[str, dict[str, float]] = {}
         if folder is None:
@@ -41,6 +44,7 @@ class Journal:
             # The memory limit changes where samples wait, not what is learned.
             "config": config.model_dump(mode="json", exclude={"memory_gib"}),
             "data": hashlib.sha256("".join(source.digest for source in sources).encode()).hexdigest(),
+            "init": hashlib.sha256(safetensors.torch.save(init)).hexdigest() if init else None,
         }
         if resume and (folder / "run.json").exists():
             self._check_same(folder, identity)
@@ -55,14 +59,18 @@ class Journal:
     def _check_same(folder: Path, identity: dict[str, Any]) -> None:
         try:
             before = json.loads((folder / "run.json").read_bytes())
-            changed = [key for key, value in identity["config"].items() if before["config"].get(key) != value]
+            # Keys that are newer than the run get their defaults.
+            config = load_config(before["config"]).model_dump(mode="json")
+            changed = [key for key, value in identity["config"].items() if config.get(key) != value]
             same_data = before["data"] == identity["data"]
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, ConfigError):
             raise TrainingError(f"cannot resume: {folder / 'run.json'} is damaged") from None
         if changed:
             raise TrainingError(f"cannot resume {folder}: the config has changed ({', '.join(changed)})")
         if not same_data:
             raise TrainingError(f"cannot resume {folder}: the training data has changed")
+        if before.get("init") != identity["init"]:
+            raise TrainingError(f"cannot resume {folder}: the model to start from has changed")
 
     def _path(self, name: str) -> Path | None:
         return self.folder / "steps" / f"{name.replace(' ', '-')}.safetensors" if self.folder else None
@@ -81,13 +89,36 @@ class Journal:
                 return safetensors.torch.load(path.read_bytes())
             except safetensors.SafetensorError:
                 log.warning("%s is damaged; that step runs again.", path)
-        start = time.perf_counter()
+        self._began = time.perf_counter()
         tensors = {key: tensor.detach().cpu().contiguous().clone() for key, tensor in work().items()}
-        seconds = round(time.perf_counter() - start, 2)
+        seconds = round(time.perf_counter() - self._began, 2)
         if path:
             _write(path, safetensors.torch.save(tensors, {"seconds": str(seconds)}))
+            path.with_suffix(_UNFINISHED).unlink(missing_ok=True)
         self.note(name, seconds=seconds)
         return tensors
+
+    def save_unfinished(self, name: str, tensors: Tensors) -> None:
+        """Save how far the step that is running has come."""
+        if path := self._path(name):
+            copies = {key: tensor.cpu().contiguous().clone() for key, tensor in tensors.items()}
+            seconds = {"seconds": str(time.perf_counter() - self._began)}
+            _write(path.with_suffix(_UNFINISHED), safetensors.torch.save(copies, seconds))
+
+    def restore(self, name: str, tensors: Tensors) -> None:
+        """Copy into `tensors` what an earlier run last saved of the step that is running, if anything."""
+        path = self._path(name)
+        if path is None or not (path := path.with_suffix(_UNFINISHED)).exists():
+            return
+        try:
+            with safetensors.safe_open(path, "pt") as stored:
+                saved = {key: stored.get_tensor(key) for key in tensors}
+                self._began -= float(stored.metadata()["seconds"])
+        except safetensors.SafetensorError:
+            log.warning("%s is damaged; that step starts again.", path)
+            return
+        for key, tensor in tensors.items():
+            tensor.copy_(saved[key])
 
     def note(self, name: str, **values: float) -> None:
         """Record figures about a step."""

@@ -10,11 +10,11 @@ import psutil
 import torch
 
 from lsr_torch.errors import TrainingError
-from lsr_torch.features.cells import LR_WINDOW
 from lsr_torch.features.hog import HOG_SIZE
 from lsr_torch.features.representations import PATCH
 from lsr_torch.features.structure import TERMS
 from lsr_torch.training.config.schema import CascadeConfig, Config, PaperConfig
+from lsr_torch.training.config.tuning import Tuning
 from lsr_torch.training.data.corpus import Source
 from lsr_torch.training.data.sampling import MIN_SHARDS, SHARD_SAMPLES
 from lsr_torch.training.paper.features import feature_count
@@ -29,6 +29,7 @@ VIEW = 0.15 * GIB  # One view's maps and patches.
 IMAGE_BYTES_A_PIXEL = 24  # While it is decoded and turned to luma.
 XGBOOST_BYTES_A_ROW = 48  # Gradients, predictions, labels and row indices, which stay in memory.
 LARGEST_CLUSTER = 2.5  # Times the mean.
+TUNING_ROUND = GIB // 4  # The crops that tuning holds at once.
 
 # Bytes by the setting that decides them.
 Needs = dict[str, float]
@@ -52,7 +53,7 @@ def _paper_needs(config: PaperConfig, threads: int) -> tuple[Needs, Needs]:
 
 def _cascade_needs(config: CascadeConfig, threads: int) -> tuple[Needs, Needs]:
     size, components = config.coefficients, config.components
-    taps = LR_WINDOW**2 + (config.scale + 2 * config.context) ** 2 + (config.scale + 2 * config.overlap) ** 2
+    taps = config.lr_window**2 + (config.scale + 2 * config.context) ** 2 + (config.scale + 2 * config.overlap) ** 2
     row = 2 * size + size + TERMS + 3 * 4 * components + 4
     partition = min(config.partition_samples, config.samples)
     sums = 2**config.depth * size * (size + components) * (4 * 2 * threads + 8 * 5)
@@ -62,6 +63,17 @@ def _cascade_needs(config: CascadeConfig, threads: int) -> tuple[Needs, Needs]:
         "samples": threads * min(SHARD_SAMPLES, config.samples / MIN_SHARDS) * row,
     }
     return fixed, {"samples": float(config.samples * row), "pilot_samples": config.pilot_samples * 4.0 * (taps + TERMS)}
+
+
+def _tuning_needs(config: CascadeConfig, tuning: Tuning, device: torch.device) -> Needs:
+    leaf = config.coefficients * config.components
+    cell = 2 * (config.scale**2 + 4 * config.carry + config.coefficients + config.components)
+    if device.type != "cpu":  # Autograd keeps each cell's windows and summed leaves.
+        cell += 4 * leaf + 8 * ((config.scale + 2 * config.context) ** 2 + 16 * config.carry)
+    return {
+        "tuning.crops": 4.0 * tuning.crops * tuning.crop_side**2 * config.stages * cell + TUNING_ROUND,
+        "depth": 4.0 * 6 * config.stages * config.trees * 2**config.depth * leaf,
+    }
 
 
 def _available(device: torch.device) -> float:
@@ -74,14 +86,18 @@ def _available(device: torch.device) -> float:
     return min(free, int(limit) if limit.isdecimal() else math.inf)
 
 
-def _needs(config: Config, workers: Workers) -> tuple[Needs, Needs]:
+def _needs(config: Config, workers: Workers, fits_trees: bool) -> tuple[Needs, Needs]:
     """Return what must be in the device's memory, and what may wait on disk instead."""
     threads = workers.threads
     fixed, stored = (
         _paper_needs(config, threads) if isinstance(config, PaperConfig) else _cascade_needs(config, threads)
     )
+    if isinstance(config, CascadeConfig) and config.tuning:
+        # Tuning comes after the samples are gone, so only the larger need counts.
+        tuning = _tuning_needs(config, config.tuning, workers.device)
+        fixed = tuning if not fits_trees or sum(tuning.values()) > sum(fixed.values()) else fixed
     fixed["--threads"] = threads * VIEW
-    if not workers.holds_samples:
+    if not fits_trees or not workers.holds_samples:
         return fixed, {}
     if workers.device.type == "cuda" and workers.spills_by_itself:
         # The samples are in host memory, but nothing moves XGBoost's matrix off the GPU.
@@ -92,9 +108,11 @@ def _needs(config: Config, workers: Workers) -> tuple[Needs, Needs]:
     return fixed, stored
 
 
-def plan_memory(config: Config, sources: Sequence[Source], workers: Workers, scratch: Path) -> None:
+def plan_memory(
+    config: Config, sources: Sequence[Source], workers: Workers, scratch: Path, fits_trees: bool = True
+) -> None:
     """Log the estimate. Have the samples wait in `scratch` if they do not fit, and raise if the run still cannot."""
-    fixed, stored = _needs(config, workers)
+    fixed, stored = _needs(config, workers, fits_trees)
     on_gpu = workers.device.type == "cuda"
     memory = "GPU memory" if on_gpu else "memory"
     decoding = workers.decoders * max(source.height * source.width for source in sources) * IMAGE_BYTES_A_PIXEL

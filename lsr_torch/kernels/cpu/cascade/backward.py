@@ -1,23 +1,19 @@
 """The backward pass, which takes a forward pass's steps in reverse with the trees' decisions held fixed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from lsr_torch.kernels.cpu.cascade import planes, windows
 from lsr_torch.kernels.cpu.cascade.cell_list import CellList
-from lsr_torch.kernels.cpu.cascade.forward import Keep, Pass, Record, passes_for
+from lsr_torch.kernels.cpu.cascade.forward import Keep, Pass, Record
 from lsr_torch.kernels.cpu.cascade.grid import BATCH, FIRST_SLOT
 from lsr_torch.kernels.cpu.cascade.leaf_gradients import pull_leaves, pull_splits, sum_leaf_gradients
 from lsr_torch.kernels.cpu.cascade.linear_leaves import CODE_STRIDE, encode
-from lsr_torch.kernels.cpu.cascade.memory import Memory
 from lsr_torch.kernels.cpu.jit import kernel
 from lsr_torch.kernels.cpu.simd import load, put
 from lsr_torch.kernels.cpu.threads import for_bands
-from lsr_torch.kernels.tables import StageTables, Wiring
 
 Array = np.ndarray
 
@@ -142,23 +138,3 @@ class Pull:
         basis = np.concatenate([lr_basis[: grid.lr_windows.pixels], state_basis[: grid.read_windows.pixels]])
         basis[: len(basis) - forward.wiring.carry_pixels] -= lr_basis[grid.lr_windows.pixels // 2]
         return StageGradients(basis, thresholds, leaves, decoder[: grid.written_windows.pixels].T)
-
-
-def pull_back(
-    gradient: Tensor, lr: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring, to_tables: bool
-) -> list[Tensor]:
-    """Return the gradient of `lr` and, with `to_tables`, those of each stage's basis, leaves and decoder."""
-    learned = [(stage.basis, stage.leaves, stage.decoder) for stage in stages if to_tables]
-    totals = [[np.zeros(table.shape, np.float32) for table in tables] for tables in learned]
-    to_lr, to_output, memory = np.empty(lr.shape, np.float32), gradient.contiguous().numpy(), Memory()
-    for group in passes_for(lr):
-        keep = Keep.EVERYTHING if to_tables else Keep.DECISIONS
-        pull = Pull(Pass(lr.numpy()[group, 0], start, stages, wiring, keep, memory), to_output[group], to_lr=True)
-        for index, found in pull.stages():
-            if found:
-                basis, leaves, decoder = totals[index]
-                basis += found.basis
-                leaves += found.leaves * stages[index].steps.numpy()[:, None]
-                decoder += found.decoder
-        to_lr[group, 0] = pull.lr_gradient()
-    return [torch.from_numpy(array) for array in (to_lr, *(total for stage in totals for total in stage))]

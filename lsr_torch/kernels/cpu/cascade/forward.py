@@ -1,6 +1,6 @@
 """The forward pass. Each stage first predicts every busy cell's components, then adds their windows to the state."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -23,8 +23,8 @@ from lsr_torch.kernels.tables import StageTables, Wiring
 
 Array = np.ndarray
 
-# Small images go through together up to this many cells, and a thread takes at least this many at once.
-_CELLS_A_PASS, _CELLS_A_CALL = 2**17, 2**14
+# A thread takes at least this many cells at once.
+_CELLS_A_CALL = 2**14
 
 
 class Keep(IntEnum):
@@ -84,7 +84,7 @@ class Pass:
         self, lr: Array, start: Tensor, stages: Sequence[StageTables], wiring: Wiring, keep: Keep, memory: Memory
     ) -> None:
         sides = (wiring.input_side(stages[0]), wiring.output_side(stages[0])) if stages else (wiring.scale,) * 2
-        self.grid = grid = grid_for(*lr.shape, wiring._replace(flat=0), *sides)
+        self.grid = grid = grid_for(*lr.shape, wiring._replace(flat=0, int16=False), *sides)
         self.wiring, self.keep, self.memory = wiring, keep, memory
         self.records: list[Record] = []
 
@@ -96,9 +96,7 @@ class Pass:
         self.phases = memory.array("phases", grid.rows, grid.phases, grid.stride)
         self.over_bands(planes.start_filter, self.lr, grid.width, self.filters, self.phases)
 
-        self.state = self._new_state(0)
-        self.over_bands(planes.clear, self.state)
-        self.copy_estimate(self.phases, grid.in_phases, self.state, grid.in_state)
+        self._load_state()
         for index, stage in enumerate(stages):
             if index == 0 or not wiring.shared_structure:
                 cells = self._list_cells(index, stage)
@@ -107,6 +105,12 @@ class Pass:
     def write(self, output: Array) -> None:
         """Copy the result into (N, sH, sW)."""
         self.copy_estimate(self.state, self.grid.in_state, output, self.grid.in_image)
+
+    def coefficients(self, index: int) -> Tensor:
+        """The busy cells' coefficients in a stage, if the pass kept everything."""
+        record = self.records[index]
+        spans = zip(self.grid.bands[:, FIRST_SLOT], record.cells.band_ends, strict=True)
+        return torch.from_numpy(np.concatenate([record.coefficients[first:last] for first, last in spans]))
 
     def over_bands(self, work: Callable[..., None], *arguments: object) -> None:
         grid = self.grid
@@ -126,6 +130,11 @@ class Pass:
         read = self.grid.read_windows
         pixels = read.pixels - (0 if index else self.wiring.carry_pixels)
         return windows.source(self.lr, self.grid.lr_windows), windows.source(state, read, pixels)
+
+    def _load_state(self) -> None:
+        self.state = self._new_state(0)
+        self.over_bands(planes.clear, self.state)
+        self.copy_estimate(self.phases, self.grid.in_phases, self.state, self.grid.in_state)
 
     def _new_state(self, index: int) -> Array:
         name = ("state", index if self.keep == Keep.EVERYTHING else 0)
@@ -150,7 +159,7 @@ class Pass:
         self.over_bands(list_cells, images, grid.width, flat, tuple(table[-TERMS:] for table in coding), cells)
         return cells
 
-    def _run_stage(self, index: int, stage: StageTables, cells: CellList) -> None:
+    def _record(self, index: int, stage: StageTables, cells: CellList) -> Record:
         grid, memory, everything = self.grid, self.memory, self.keep == Keep.EVERYTHING
         stage = StageTables(*(table.numpy() for table in stage))  # type: ignore[arg-type]
         (_, trees, _, size, count), basis = stage.leaves.shape, stage.basis.copy()
@@ -167,25 +176,13 @@ class Pass:
             memory.array(("components", index * everything), grid.slots, count),
         )
         self.records.append(record)
+        return record
 
+    def _run_stage(self, index: int, stage: StageTables, cells: CellList) -> None:
+        grid, record = self.grid, self._record(index, stage, cells)
         planes.mirror_margin(self.state, grid.count, grid.state_margin)
-        tables, kept = (basis, *record.trees), (record.coefficients, record.reached)
+        tables, kept = (record.basis, *record.trees), (record.coefficients, record.reached)
         self.over_bands(_predict, self.sources(index, self.state), cells, tables, kept, record.components)
         written, self.state = grid.written_windows, self._new_state(index + 1)
-        decoder = windows.in_blocks(stage.decoder, written.pixel_at)
+        decoder = windows.in_blocks(record.stage.decoder, written.pixel_at)
         self.over_bands(windows.spread, cells, record.components, decoder, written.top, record.state, self.state)
-
-
-def passes_for(lr: Tensor) -> Iterator[slice]:
-    """Cut a batch into the groups of images that go through together."""
-    step = max(_CELLS_A_PASS // (lr.shape[2] * lr.shape[3]), 1)
-    return (slice(first, first + step) for first in range(0, len(lr), step))
-
-
-def run_cascade(lr: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring) -> Tensor:
-    """`reference.enlarge` on the CPU."""
-    results = np.empty((len(lr), 1, lr.shape[2] * wiring.scale, lr.shape[3] * wiring.scale), np.float32)
-    memory = Memory()
-    for group in passes_for(lr):
-        Pass(lr.numpy()[group, 0], start, stages, wiring, Keep.NOTHING, memory).write(results[group])
-    return torch.from_numpy(results)

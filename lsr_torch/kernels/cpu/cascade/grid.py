@@ -94,7 +94,7 @@ class Grid:
         self.channels = round_up(scale**2 + wiring.carry * CARRY_CELL**2, 8)
         self.phases = round_up(scale**2, PHASES_AT_ONCE)
         self.bands = np.array(list(self._bands()), np.int64)
-        self.slots = int(self.bands[-1, FIRST_SLOT]) + self._band_slots(BAND)
+        self.slots = int(self.bands[-1, FIRST_SLOT]) + self._band_slots(BAND) + BATCH  # Kernels look a batch ahead.
 
         lr = Plane(1, 1, self.stride)
         # The first estimate is filtered and analysed as one LR-sized plane for each pixel of a cell.

@@ -1,0 +1,151 @@
+"""The forward pass in 16-bit integers.
+
+Only the stages' corrections are rounded: they are added to the float first estimate, which thus keeps all the depth of
+a 16-bit or float picture.
+"""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsr_torch.imaging.poses import POSES
+from lsr_torch.kernels.cpu.cascade import planes
+from lsr_torch.kernels.cpu.cascade.cell_list import CellList
+from lsr_torch.kernels.cpu.cascade.forward import Pass
+from lsr_torch.kernels.cpu.cascade.grid import PIXELS_FROM, PIXELS_TO, SLACK, Grid, Windows
+from lsr_torch.kernels.cpu.cascade.integer_simd import narrowed, rounded
+from lsr_torch.kernels.cpu.cascade.integer_stage import predictor, spreader
+from lsr_torch.kernels.cpu.cascade.integer_tables import STEPS, integer_tables
+from lsr_torch.kernels.cpu.jit import inline, kernel
+from lsr_torch.kernels.cpu.simd import convert, get, load, put, splat
+from lsr_torch.kernels.tables import StageTables
+
+Array = np.ndarray
+
+# Pixels outside this range could overflow the planes.
+LOWEST, HIGHEST = -0.2, 1.2
+
+
+@inline
+def _in_steps(pixels: Array, at: int) -> Any:
+    grey, steps = splat(np.float32(0.5), 8), splat(np.float32(STEPS), 8)
+    return narrowed(rounded((load(pixels, at, 8) - grey) * steps), rounded((load(pixels, at + 8, 8) - grey) * steps))
+
+
+@kernel
+def _round_plane(plane: Array, out: Array) -> None:
+    for at in range(0, plane.size - 15, 16):
+        put(out, at, _in_steps(plane, at))
+
+
+@kernel
+def _round_estimate(first: int, last: int, bands: Array, width: int, phases: Any, state: Any) -> None:
+    (source, source_rows, source_columns, _), (target, rows, columns, pitch) = phases, state
+    scale, line = len(columns), np.empty(width + SLACK, np.int16)
+    for y in range(bands[first, PIXELS_FROM] * scale, bands[last - 1, PIXELS_TO] * scale):
+        for phase in range(scale):
+            at, to = source_rows[y] + source_columns[phase], rows[y] + columns[phase]
+            for x in range(0, width, 16):
+                put(line, x, _in_steps(source, at + x))
+            for x in range(width):
+                put(target, to + x * pitch, get(line, x))
+
+
+@kernel
+def _write(first: int, last: int, bands: Array, width: int, phases: Any, state: Any, output: Array) -> None:
+    """Add what the stages changed in the state to the first estimate."""
+    (source, source_rows, source_columns, _), (held, rows, columns, pitch) = phases, state
+    scale, line = len(columns), np.zeros(width + SLACK, np.int16)
+    sums, step = np.empty((scale, width + SLACK), np.float32), splat(np.float32(1 / STEPS), 16)
+    for y in range(bands[first, PIXELS_FROM] * scale, bands[last - 1, PIXELS_TO] * scale):
+        for phase in range(scale):
+            at, start = source_rows[y] + source_columns[phase], rows[y] + columns[phase]
+            for x in range(width):
+                put(line, x, get(held, start + x * pitch))
+            for x in range(0, width, 16):
+                change = convert(load(line, x, 16), np.float32) - convert(_in_steps(source, at + x), np.float32)
+                put(sums, phase * (width + SLACK) + x, load(source, at + x, 16) + change * step)
+        if scale == 2:  # As a constant, the usual scale interleaves in vectors.
+            _interleave(sums, 2, width, output, y * width * 2)
+        else:
+            _interleave(sums, scale, width, output, y * width * scale)
+
+
+@inline
+def _interleave(lines: Array, scale: int, width: int, output: Array, at: int) -> None:
+    for x in range(width):
+        for phase in range(scale):
+            put(output, at + x * scale + phase, get(lines, phase * (width + SLACK) + x))
+
+
+class _Pairs(NamedTuple):
+    """A grid's windows as pairs of neighbouring values, which are the same in every pose."""
+
+    lr: Array
+    state: Array
+    without_carry: int  # How many of the state's pairs come before those of the carry planes.
+    read_at: Array  # (poses, pairs, 2): the row of the basis for each value, or -1.
+    written_at: Array  # (poses, rows of blocks * runs, 16): the decoder's column.
+
+
+def _pairs(windows: Windows, first_pixel: int) -> tuple[Array, Array]:
+    offsets, starts = windows.offsets[:, : windows.pixels], [-(2**31)]
+    for offset in np.unique(offsets).tolist():
+        if offset > starts[-1] + 1:
+            starts.append(offset)
+    pair = np.searchsorted(starts[1:], offsets, side="right") - 1
+    pixel_at = np.full((POSES, len(starts) - 1, 2), -1, np.int32)
+    pixel_at[np.arange(POSES)[:, None], pair, offsets - np.array(starts[1:])[pair]] = first_pixel + np.arange(
+        windows.pixels
+    )
+    return np.array(starts[1:], np.int64), pixel_at
+
+
+@lru_cache(maxsize=16)
+def _pairs_for(grid: Grid, carry_pixels: int) -> _Pairs:
+    (lr, lr_at), (state, state_at) = _pairs(grid.lr_windows, 0), _pairs(grid.read_windows, grid.lr_windows.pixels)
+    first_carried = grid.lr_windows.pixels + grid.read_windows.pixels - carry_pixels
+    only_carry = ~((state_at[0] >= 0) & (state_at[0] < first_carried)).any(1)
+    order, written = np.argsort(only_carry, kind="stable"), grid.written_windows.pixel_at
+    written = np.pad(written, ((0, 0), (0, 0), (0, -written.shape[2] % 16)), constant_values=-1)
+    read_at = np.ascontiguousarray(np.concatenate([lr_at, state_at[:, order]], axis=1))
+    return _Pairs(lr, state[order], int((~only_carry).sum()), read_at, written.reshape(POSES, -1, 16))
+
+
+class IntegerPass(Pass):
+    """A `Pass` for a cascade with a shared structure. It can keep its decisions, but not everything."""
+
+    def write(self, output: Array) -> None:
+        self.over_bands(_write, self.grid.width, *self._both_layouts(), output.reshape(-1))
+
+    def _both_layouts(self) -> tuple[Any, Any]:
+        return (self.phases.reshape(-1), *self.grid.in_phases), (self.state.reshape(-1), *self.grid.in_state)
+
+    def _load_state(self) -> None:
+        grid = self.grid
+        self._lr = self.memory.array("integer lr", grid.rows, grid.stride, dtype=np.int16)
+        _round_plane(self.lr, self._lr)
+        self.state = self.memory.array("integer state", grid.rows, grid.stride, grid.channels, dtype=np.int16)
+        self.over_bands(planes.clear, self.state)
+        self.over_bands(_round_estimate, grid.width, *self._both_layouts())
+
+    def _run_stage(self, index: int, stage: StageTables, cells: CellList) -> None:
+        grid, record, pairs = (
+            self.grid,
+            self._record(index, stage, cells),
+            _pairs_for(self.grid, self.wiring.carry_pixels),
+        )
+        (_, trees, _, size, count), rows = stage.leaves.shape, grid.written_windows.pixel_at.shape[1]
+        level = len(record.basis) - self.wiring.carry_pixels, grid.lr_windows.pixels // 2
+        tables = integer_tables(
+            record.basis, level, record.trees, record.stage.decoder, pairs.read_at, pairs.written_at
+        )
+        read = pairs.state if index else pairs.state[: pairs.without_carry]
+        sources = (self._lr.reshape(-1), pairs.lr, 1), (self.state.reshape(-1), read, grid.channels)
+        components = self.memory.array("integer components", grid.slots, count, dtype=np.int16)
+
+        planes.mirror_margin(self.state, grid.count, grid.state_margin)
+        self.over_bands(predictor(size, count, trees), sources, cells, tables, record.reached, components)
+        spread = spreader(count, rows, pairs.written_at.shape[1] // rows)
+        self.over_bands(spread, cells, components, tables.decoder, self.state)

@@ -1,0 +1,100 @@
+"""The vector operations of the 16-bit kernels. Each gives the same bits on every processor."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from lsr_torch.kernels.cpu.simd import Vector, intrinsic
+
+_SHORTS, _WORDS, _FLOATS = Vector(types.int16, 16), Vector(types.int32, 8), Vector(types.float32, 8)
+_SHORT, _WORD = ir.IntType(16), ir.IntType(32)
+
+
+def has_avx2(context: Any) -> bool:
+    return "+avx2" in context.codegen().magic_tuple()[2].split(",")
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    signature = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+
+def _pick(builder: Any, a: Any, b: Any, lanes: Any) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_WORD, len(lanes)), list(lanes)))
+
+
+@intrinsic
+def splat_pair(typing: Any, array: Any, base: Any, step: Any) -> Any:
+    """Repeat the two int16 values at `base + step` across a vector."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.gep(builder.gep(data, [values[1]]), [values[2]])
+        word = builder.load(builder.bitcast(address, _WORD.as_pointer()), align=1, typ=_WORD)
+        words = builder.insert_element(ir.Constant(ir.VectorType(_WORD, 8), ir.Undefined), word, _WORD(0))
+        return builder.bitcast(_pick(builder, words, words, [0] * 8), ir.VectorType(_SHORT, 16))
+
+    return _SHORTS(array, types.intp, types.intp), build
+
+
+@intrinsic
+def dot_pairs(typing: Any, a: Any, b: Any) -> Any:
+    """Multiply int16 lanes, and add each even product to the next, as int32."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if has_avx2(context):  # LLVM would find the instruction, but not once it has reordered a chain of sums.
+            return _call(builder, "llvm.x86.avx2.pmadd.wd", ir.VectorType(_WORD, 8), *values)
+        products = builder.mul(*(builder.sext(value, ir.VectorType(_WORD, 16)) for value in values))
+        return builder.add(*(_pick(builder, products, products, range(first, 16, 2)) for first in (0, 1)))
+
+    return _WORDS(_SHORTS, _SHORTS), build
+
+
+@intrinsic
+def rounded(typing: Any, floats: Any) -> Any:
+    """The nearest int32 of each lane."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if has_avx2(context):
+            return _call(builder, "llvm.x86.avx.cvt.ps2dq.256", ir.VectorType(_WORD, 8), *values)
+        # A float of this size has no fraction, so adding it rounds, with no call on processors that lack `rint`.
+        whole = _call(
+            builder, "llvm.copysign.v8f32", values[0].type, ir.Constant(values[0].type, [2.0**23] * 8), *values
+        )
+        nearest = builder.fsub(builder.fadd(values[0], whole), whole)
+        return builder.fptosi(nearest, ir.VectorType(_WORD, 8))
+
+    return _WORDS(_FLOATS), build
+
+
+@intrinsic
+def narrowed(typing: Any, a: Any, b: Any) -> Any:
+    """The lanes of `a`, then those of `b`, held within int16."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        both = _pick(builder, *values, range(16))
+        for name, bound in (("smin", 2**15 - 1), ("smax", -(2**15))):
+            both = _call(builder, f"llvm.{name}.v16i32", both.type, both, ir.Constant(both.type, [bound] * 16))
+        return builder.trunc(both, ir.VectorType(_SHORT, 16))
+
+    return _SHORTS(_WORDS, _WORDS), build
+
+
+@intrinsic
+def high_halves(typing: Any, even: Any, odd: Any) -> Any:
+    """The upper 16 bits of each lane, taken from `even` and `odd` in turn."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lowered = builder.lshr(values[0], ir.Constant(values[0].type, [16] * 8))
+        halves = (builder.bitcast(value, ir.VectorType(_SHORT, 16)) for value in (lowered, values[1]))
+        return _pick(builder, *halves, [lane + lane % 2 * 16 for lane in range(16)])
+
+    return _SHORTS(_WORDS, _WORDS), build
+
+
+@intrinsic
+def add_held(typing: Any, a: Any, b: Any) -> Any:
+    """a + b, held within int16."""
+    return a(_SHORTS, _SHORTS), lambda *call: _call(call[1], "llvm.sadd.sat.v16i16", call[3][0].type, *call[3])

@@ -1,0 +1,37 @@
+"""Giving a cascade its carry planes, and setting their scale once tuning has filled them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from lsr_torch.features.cells import CARRY_WINDOW
+from lsr_torch.models.cascade import Cascade, reference
+
+_FIRST_NOISE = 0.03
+# The largest value seen in a plane is set to this, which leaves 16-bit kernels room for rarer ones.
+_LARGEST_SEEN = 0.3
+
+
+def rewired(network: Cascade, carry: int, int16: bool, seed: int) -> Cascade:
+    """A copy with at least as many carry planes. Stages write noise to the new ones, and as yet read nothing there."""
+    wider = Cascade(**network.arguments | {"carry": carry, "int16": int16}).to(network.settings.device)
+    added, random = wider.wiring.carry_pixels - network.wiring.carry_pixels, np.random.default_rng(seed)
+    state = network.state_dict() | {"settings": wider.settings}
+    for index, stage in enumerate(network.stages):
+        noise = torch.from_numpy(random.standard_normal((len(stage.decoder), added), np.float32) * _FIRST_NOISE)
+        state[f"stages.{index}.basis"] = functional.pad(stage.basis, (0, 0, 0, added))
+        state[f"stages.{index}.decoder"] = torch.cat([stage.decoder, noise.to(stage.decoder.device)], dim=1)
+    wider.load_state_dict(state)
+    return wider
+
+
+def set_carry_scale(network: Cascade, lr: Tensor) -> None:
+    """Scale each carry plane to suit these images. What is read is scaled back, so the output stays as it is."""
+    wiring, stages = network.wiring, [stage.tables() for stage in network.stages]
+    states = reference.states(lr, network.start.weight, stages, wiring)
+    largest = torch.stack([carry.abs().amax((0, 2, 3)) for _, carry in states]).amax(0)
+    gains = torch.where(largest > 0, _LARGEST_SEEN / largest, 1).repeat_interleave(CARRY_WINDOW**2)
+    for stage in network.stages:
+        stage.decoder[:, -wiring.carry_pixels :] *= gains
+        stage.basis[-wiring.carry_pixels :] /= gains[:, None]

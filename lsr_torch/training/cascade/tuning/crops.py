@@ -1,0 +1,63 @@
+"""The stream of crops that tuning learns from.
+
+Crops are made a round at a time, from views of all the images, so memory does not grow with the set or the run. A
+step's crops follow from its number alone, which lets a run resume at any step.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lsr_torch.imaging.colour import WHITE
+from lsr_torch.imaging.padding import mirror
+from lsr_torch.imaging.poses import POSES
+from lsr_torch.training.config.schema import CascadeConfig
+from lsr_torch.training.config.tuning import Tuning
+from lsr_torch.training.data.corpus import Source
+from lsr_torch.training.data.sampling import View, plan_pass, read_pairs
+from lsr_torch.training.runs.memory import TUNING_ROUND
+from lsr_torch.training.runs.workers import Workers
+
+# Pixels wait as int16, in these steps from mid-grey. They hold 8-bit levels exactly.
+_STEPS = 64 * WHITE
+
+
+def _cut(image: Tensor, cell: int, side: int) -> Tensor:
+    """Cover (H * cell, W * cell) with crops of `side` cells, mirroring an image that is smaller than one."""
+    lines = []
+    for size in image.shape:
+        firsts = torch.linspace(0, max(size // cell - side, 0), max(round(size / cell / side), 1)).long() * cell
+        lines.append(mirror(firsts[:, None] + torch.arange(side * cell), size))
+    stored = ((image - 0.5) * _STEPS).round_().clamp_(-32767, 32767).short()
+    return stored[lines[0]][..., lines[1]].transpose(1, 2).flatten(0, 1)
+
+
+def _shard(views: list[View], config: CascadeConfig, side: int) -> list[tuple[Tensor, Tensor]]:
+    pairs = read_pairs(views, config, torch.device("cpu"))
+    cut = ((_cut(pair.lr[0, 0], 1, side), _cut(pair.hr[0, 0], config.scale, side)) for pair in pairs)
+    return [crop for lr, hr in cut for crop in zip(lr, hr, strict=True)]
+
+
+def batches(
+    sources: Sequence[Source], config: CascadeConfig, tuning: Tuning, workers: Workers, first: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield (crops, 1, side, side) LR luma and its HR luma for each step from `first`, on the workers' device."""
+    step_cells, host = tuning.crops * tuning.crop_side**2, Workers(torch.device("cpu"), workers.cores)
+    most = max(TUNING_ROUND // (2 * (1 + config.scale**2) * step_cells), 1) * tuning.repeats
+    length = math.ceil(tuning.steps / math.ceil(tuning.steps / most))
+    for number in range(first // length, math.ceil(tuning.steps / length)):
+        plan = plan_pass(sources, config, f"tuning {number}", length * step_cells // tuning.repeats + 1, 1, 1, POSES)
+        crops = [crop for shard in host.collect(_shard, plan, config=config, side=tuning.crop_side) for crop in shard]
+        random = np.random.default_rng([config.seed, number])
+        turns = math.ceil(length * tuning.crops / len(crops))
+        order = np.concatenate([random.permutation(len(crops)) for _ in range(turns)])
+        for step in range(max(first - number * length, 0), min(length, tuning.steps - number * length)):
+            chosen = [crops[index] for index in order[step * tuning.crops : (step + 1) * tuning.crops]]
+            lr, hr = (
+                torch.stack(part)[:, None].to(workers.device) / _STEPS + 0.5 for part in zip(*chosen, strict=True)
+            )
+            yield lr, hr
+        del crops, chosen

@@ -1,0 +1,83 @@
+"""The loss, and its gradient for each stage: by autograd on any device, and by the kernels on a CPU."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from lsr_torch.imaging.colour import WHITE
+from lsr_torch.kernels.tables import StageTables, Wiring
+from lsr_torch.models.cascade import reference
+from lsr_torch.training.cascade.tuning.soft_splits import soft_splits
+from lsr_torch.training.cascade.weighting import cell_weights
+from lsr_torch.training.config.tuning import Tuning
+
+# A crop's outer cells give no loss, since what lay beyond them in the image is not what mirroring puts there.
+RIM = 2
+
+
+class Gradients(NamedTuple):
+    """Those of one stage. `leaves` is for the leaves times their steps, and lasts until the next stage's come."""
+
+    stage: int
+    basis: Tensor
+    thresholds: Tensor
+    leaves: Tensor
+    decoder: Tensor
+    coefficients: Callable[[], Tensor]  # Those of the busy cells, which are not often needed.
+
+
+def loss_gradient(output: Tensor, hr: Tensor, scale: int, weighting: float) -> Tensor:
+    """The gradient of half the weighted sum of squared errors, in 8-bit levels, with the weights held fixed."""
+    error = output - hr
+    weights = functional.pad(cell_weights(error, scale, weighting)[..., RIM:-RIM, RIM:-RIM], [RIM] * 4) * WHITE
+    return error * weights.repeat_interleave(scale, -1).repeat_interleave(scale, -2)
+
+
+class ByAutograd:
+    """The definition."""
+
+    def __init__(self, start: Tensor, wiring: Wiring, tuning: Tuning) -> None:
+        self.start, self.wiring, self.tuning = start, wiring, tuning
+
+    def __call__(self, stages: Sequence[StageTables], lr: Tensor, hr: Tensor) -> Iterator[Gradients]:
+        names, seen = ("basis", "thresholds", "leaves", "decoder"), []
+        learned = [{name: getattr(stage, name).detach().float().requires_grad_() for name in names} for stage in stages]
+
+        def trees(stage: StageTables, exact: Tensor, values: Tensor) -> Tensor:
+            seen.append(partial(torch.div, values.detach(), stage.steps))
+            return reference.apply_trees(stage, exact, values) + soft_splits(stage, exact, values, self.tuning.softness)
+
+        with torch.enable_grad():
+            given = [stage._replace(**tables) for stage, tables in zip(stages, learned, strict=True)]
+            output = reference.enlarge(lr, self.start, given, self.wiring, trees)
+            pushed = loss_gradient(output.detach(), hr, self.wiring.scale, self.tuning.weighting)
+            wanted = [table for tables in learned for table in tables.values()]
+            found = torch.autograd.grad(output, wanted, pushed, materialize_grads=True)
+        for index in reversed(range(len(stages))):
+            basis, thresholds, leaves, decoder = found[index * len(names) : (index + 1) * len(names)]
+            leaves = leaves[0] / stages[index].steps[:, None]
+            yield Gradients(index, basis, thresholds[0], leaves, decoder, seen[index])
+
+
+class ByKernels(ByAutograd):
+    def __init__(self, start: Tensor, wiring: Wiring, tuning: Tuning) -> None:
+        from lsr_torch.kernels.cpu.cascade.memory import Memory
+
+        super().__init__(start, wiring, tuning)
+        self._memory = Memory()
+
+    def __call__(self, stages: Sequence[StageTables], lr: Tensor, hr: Tensor) -> Iterator[Gradients]:
+        from lsr_torch.kernels.cpu.cascade.backward import Pull
+        from lsr_torch.kernels.cpu.cascade.forward import Keep, Pass
+
+        output = torch.empty_like(hr)
+        forward = Pass(lr[:, 0].numpy(), self.start, stages, self.wiring, Keep.EVERYTHING, self._memory)
+        forward.write(output.numpy())
+        pushed = loss_gradient(output, hr, self.wiring.scale, self.tuning.weighting).contiguous()
+        for index, found in Pull(forward, pushed.numpy(), to_lr=False, softness=self.tuning.softness).stages():
+            assert found
+            yield Gradients(index, *map(torch.from_numpy, found), partial(forward.coefficients, index))

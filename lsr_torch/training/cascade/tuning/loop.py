@@ -1,0 +1,83 @@
+"""The tuning step of a run."""
+
+import logging
+import time
+from collections import deque
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from lsr_torch.errors import TrainingError
+from lsr_torch.features.cells import CARRY_WINDOW
+from lsr_torch.kernels.cpu.threads import kernel_threads
+from lsr_torch.models.cascade import Cascade
+from lsr_torch.training.cascade.tuning.carry import rewired, set_carry_scale
+from lsr_torch.training.cascade.tuning.crops import batches
+from lsr_torch.training.cascade.tuning.gradients import ByAutograd, ByKernels
+from lsr_torch.training.cascade.tuning.learner import Learner
+from lsr_torch.training.config.schema import CascadeConfig
+from lsr_torch.training.config.tuning import Tuning
+from lsr_torch.training.runs.job import Job
+from lsr_torch.training.runs.journal import Tensors
+
+log = logging.getLogger(__name__)
+
+NAME = "tuning"
+SECONDS_BETWEEN_SAVES = 60
+_REPORTS = 5
+_BATCHES_FOR_SCALE = 3
+
+
+def seconds_a_step(config: CascadeConfig, tuning: Tuning) -> float:
+    """A guess at a step's time on two cores, from the weights that each cell meets."""
+    carried = config.carry * CARRY_WINDOW**2
+    read = config.lr_window**2 + (config.scale + 2 * config.context) ** 2 + carried
+    written = (config.scale + 2 * config.overlap) ** 2 + carried
+    leaves = config.trees * config.coefficients * config.components * (6 if tuning.softness else 3)
+    weights = read * config.coefficients + written * config.components + leaves + (not config.shared_structure) * 400
+    moved = config.trees * 2**config.depth * config.coefficients * config.components
+    return 2e-3 + config.stages * (tuning.crops * tuning.crop_side**2 * weights * 6e-11 + moved * 2e-9)
+
+
+def _tune(job: Job, config: CascadeConfig, tuning: Tuning, network: Cascade, share: float) -> Tensors:
+    on_cpu = job.workers.device.type == "cpu"
+    learner = Learner(network, tuning, kernels=on_cpu)
+    gradients = (ByKernels if on_cpu else ByAutograd)(network.start.weight, network.wiring, tuning)
+    state = learner.state() | {"steps done": torch.zeros((), dtype=torch.long)}
+    job.journal.restore(NAME, state)
+    done, saved = int(state["steps done"]), time.monotonic()
+    job.skip(share * done / tuning.steps)
+
+    # A resumed run must end by seeing the same last crops.
+    last: deque[Tensor] = deque(maxlen=_BATCHES_FOR_SCALE)
+    for number, (lr, hr) in enumerate(batches(job.sources, config, tuning, job.workers, done), done + 1):
+        try:
+            learner.step(number, gradients([stage.tables() for stage in network.stages], lr, hr))
+            diverged = not network.stages[0].basis.isfinite().all()
+        except torch.linalg.LinAlgError:
+            diverged = True
+        if diverged:
+            raise TrainingError(f"tuning diverged at step {number}: lower tuning.rate and tuning.leaf_rate")
+        last.append(lr)
+        job.advance(share / tuning.steps)
+        if number < tuning.steps and number % -(-tuning.steps // _REPORTS) == 0:
+            job.validate(f"{NAME} {number}", partial(network, kernels=job.kernels))
+        if time.monotonic() - saved >= SECONDS_BETWEEN_SAVES and number <= tuning.steps - _BATCHES_FOR_SCALE:
+            state["steps done"].fill_(number)
+            job.journal.save_unfinished(NAME, state)
+            saved = time.monotonic()
+    if network.wiring.carry:
+        set_carry_scale(network, torch.cat(list(last)))
+    return network.state_dict()
+
+
+def tune(job: Job, config: CascadeConfig, network: Cascade, share: float) -> Cascade:
+    """Return a tuned copy of `network`, with the carry planes and the arithmetic that the config asks for."""
+    assert config.tuning
+    if not job.workers.holds_samples or job.workers.processes > 1:
+        log.info("Tuning runs on this machine, not on the cluster.")
+    network = rewired(network, config.carry, False, config.seed)
+    with kernel_threads(job.workers.cores):
+        network.load_state_dict(job.step(NAME, share, partial(_tune, job, config, config.tuning, network, share)))
+    return rewired(network, config.carry, config.int16, config.seed)

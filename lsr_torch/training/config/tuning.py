@@ -1,0 +1,21 @@
+"""The `tuning` section of a cascade's config."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from lsr_torch.training.config.values import Amount, Count, Number, Section, Share
+
+
+class Tuning(Section):
+    """Tuning all the stages together by gradient, after the greedy fit."""
+
+    steps: Count = 3000
+    crops: Annotated[Count, Field(le=4096)] = 8
+    crop_side: Annotated[Count, Field(ge=16, le=320)] = 48
+    repeats: Count = 2
+    rate: Amount = 7e-3
+    leaf_rate: Amount = 1e-3
+    threshold_rate: Amount = 0
+    softness: Annotated[int, Field(ge=0, le=64), Number] = 0
+    weighting: Share = 0.8

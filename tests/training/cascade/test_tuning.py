@@ -1,0 +1,126 @@
+"""Tuning: the kernels against their definitions, then whole runs."""
+
+import copy
+import json
+
+import pytest
+import torch
+
+import lsr_torch
+from lsr_torch.devices import thread_count
+from lsr_torch.errors import ConfigError, TrainingError
+from lsr_torch.imaging.resize import shrink
+from lsr_torch.training.cascade.tuning import crops, loop
+from lsr_torch.training.cascade.tuning.carry import rewired, set_carry_scale
+from lsr_torch.training.cascade.tuning.gradients import ByAutograd, ByKernels
+from lsr_torch.training.cascade.tuning.learner import Learner
+from lsr_torch.training.config.tuning import Tuning
+
+
+@pytest.fixture
+def tuned(configs):
+    tuning = {"steps": 60, "crops": 4, "crop_side": 24, "rate": 3e-3, "softness": 16, "threshold_rate": 0.05}
+    light = {"coefficients": 16, "context": 1, "lr_window": 3, "shared_structure": True}
+    return configs["cascade"] | light | {"carry": 1, "int16": True, "tuning": tuning}
+
+
+def pair(photo, scale):
+    hr = torch.cat([photo[:, :1, top : top + 24 * scale, 200 : 200 + 24 * scale] for top in (100, 300)])
+    return shrink(hr, scale), hr
+
+
+def same(first, second):
+    return all(map(torch.equal, first.state_dict().values(), second.state_dict().values()))
+
+
+@pytest.mark.parametrize("softness", [0, 24])
+@pytest.mark.parametrize(
+    "sizes", [{"carry": 3, "shared_structure": True}, {"scale": 3, "coefficients": 32, "components": 16}]
+)
+def test_the_kernels_give_autograds_gradients(random_cascade, photo, sizes, softness):
+    network = random_cascade(**sizes).network
+    made = (kind(network.start.weight, network.wiring, Tuning(softness=softness)) for kind in (ByKernels, ByAutograd))
+    stages, (lr, hr) = [stage.tables() for stage in network.stages], pair(photo, network.scale)
+    for fast, plain in zip(*(gradients(stages, lr, hr) for gradients in made), strict=True):
+        assert fast.stage == plain.stage and bool(plain.thresholds.any()) == bool(softness)
+        for name in ("basis", "thresholds", "leaves", "decoder"):
+            assert (getattr(fast, name) - getattr(plain, name)).norm() <= 0.02 * getattr(plain, name).norm(), name
+
+
+def test_the_kernel_moves_leaves_as_the_definition_does(random_cascade, photo):
+    network, tuning = random_cascade(depth=5).network, Tuning(steps=4, rate=0, leaf_rate=0.03)
+    found = list(
+        ByAutograd(network.start.weight, network.wiring, tuning)([s.tables() for s in network.stages], *pair(photo, 2))
+    )
+    fast, plain = (Learner(copy.deepcopy(network), tuning, kernels) for kernels in (True, False))
+    before = plain.leaves.clone()
+    for learner in (fast, plain):
+        for number in (1, 2, 3):
+            learner.step(number, [gradients._replace(leaves=gradients.leaves.clone()) for gradients in found])
+    assert (fast.leaves - plain.leaves).norm() < 1e-3 * (plain.leaves - before).norm()
+    assert (fast.network.stages[0].forest.leaves - plain.network.stages[0].forest.leaves).abs().max() <= 1
+
+
+def test_new_and_rescaled_carry_planes_change_nothing(random_cascade, photo):
+    network, lr = random_cascade(carry=1).network, pair(photo, 2)[0]
+    wider = rewired(network, 3, False, seed=0)
+    set_carry_scale(wider, lr)
+    assert (wider(lr) - network(lr)).abs().median() < 1e-6 and wider.wiring.carry == 3
+
+
+@pytest.mark.parametrize("scale", [2, 3])
+def test_tuning_beats_the_greedy_fit(tuned, images, gain, scale):
+    greedy = lsr_torch.train(tuned | {"carry": 0, "int16": False, "tuning": None, "scale": scale}, images)
+    model = lsr_torch.train(tuned | {"scale": scale}, images)
+    assert gain(model) > gain(greedy) + 0.02
+    assert model.arguments["carry"] == 1 and model.arguments["int16"]
+    assert model.network.stages[1].basis[-16:].any()
+
+
+def test_a_killed_run_resumes_to_the_same_bits_on_other_threads(tuned, images, tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(crops, "TUNING_ROUND", 200_000)
+    step, taken = Learner.step, []
+
+    def stopping(learner, number, found):
+        taken.append(number)
+        if len(taken) == 38:
+            raise KeyboardInterrupt
+        step(learner, number, found)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Learner, "step", stopping)
+        with pytest.raises(KeyboardInterrupt):
+            lsr_torch.train(tuned, images, run_dir=tmp_path / "run")
+        with thread_count(3):
+            resumed = lsr_torch.train(tuned, images, val=images, run_dir=tmp_path / "run", resume=True)
+    assert taken[38:] == list(range(38, 61))
+    assert same(resumed, lsr_torch.train(tuned, images))
+    assert {"tuning 48", "tuned"} <= json.loads((tmp_path / "run/steps.json").read_text()).keys()
+
+
+def test_flat_and_tiny_sets_still_tune(tuned, tmp_path, photo):
+    from lsr_torch.media import write_image
+
+    for name, image in {"flat": torch.full((1, 40, 40), 0.5), "tiny": photo[0, :, 100:116, 200:216]}.items():
+        write_image(tmp_path / name / "only.png", image)
+        assert lsr_torch.train(tuned, tmp_path / name)(photo[..., :32, :32]).isfinite().all()
+
+
+def test_divergence_names_the_rates(tuned, images):
+    with pytest.raises(TrainingError, match=r"diverged at step \d+: lower tuning.rate"):
+        lsr_torch.train(tuned, images, overrides=["tuning.rate=1e12", "tuning.leaf_rate=1e12"])
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["carry=1"], "need a tuning section"),
+        (["tuning.steps=5", "int16=true"], "int16 needs shared_structure"),
+        (["tuning.step=5"], "the nearest is tuning.steps"),
+        (["tuning.crop_side=4"], "tuning.crop_side: input should be greater than or equal to 16"),
+    ],
+)
+def test_wrong_keys_are_named(overrides, message):
+    with pytest.raises(ConfigError, match=message):
+        lsr_torch.load_config({"family": "cascade", "tuning": None}, overrides)
