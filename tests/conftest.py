@@ -8,6 +8,7 @@ from hypothesis import settings
 import lsr_torch
 from lsr_torch import devices
 from lsr_torch.cli import main
+from lsr_torch.models.chroma import Chroma
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -94,3 +95,17 @@ def random_cascade():
         return model
 
     return build
+
+
+@pytest.fixture(scope="session")
+def with_chroma():
+    """Make the tiny cascade with a chroma stage of random weights. Options go to `load`."""
+
+    def make(spacings=(5, 2, 1), **options):
+        model = lsr_torch.load(Path(__file__).with_name("fixtures") / "format1_cascade.safetensors", **options)
+        model.chroma, generator = Chroma(spacings), torch.Generator().manual_seed(0)
+        for weights in model.chroma.parameters():
+            weights.normal_(0, 0.05 if weights is model.chroma.weights else 1, generator=generator)
+        return model
+
+    return make

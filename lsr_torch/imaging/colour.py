@@ -6,6 +6,10 @@ WHITE = 255.0
 LUMA_FLOOR = 16 / WHITE
 LUMA_SPAN = 219 / WHITE
 LUMA_WEIGHTS = (0.299, 0.587, 0.114)
+# What a unit of full-range Cb adds to blue and takes from green, and the same for Cr and red.
+CB_TO_BLUE, CR_TO_RED = 2 * (1 - LUMA_WEIGHTS[2]), 2 * (1 - LUMA_WEIGHTS[0])
+CB_FROM_GREEN = CB_TO_BLUE * LUMA_WEIGHTS[2] / LUMA_WEIGHTS[1]
+CR_FROM_GREEN = CR_TO_RED * LUMA_WEIGHTS[0] / LUMA_WEIGHTS[1]
 
 
 def to_luma(image: Tensor) -> Tensor:

@@ -8,6 +8,15 @@ from torch import Tensor
 from lsr_torch.features.cells import CARRY_WINDOW, LR_WINDOW
 
 
+class ChromaTables(NamedTuple):
+    """The chroma model. All are float32, and the last column of a matrix is its constant."""
+
+    numerators: Tensor  # (gates, activities + 1)
+    denominators: Tensor  # (gates, activities + 1)
+    squares: Tensor  # (steps, 3): of a luma edge, a chroma edge and noise
+    weights: Tensor  # (steps, terms, gates + 1)
+
+
 class BranchTables(NamedTuple):
     """One branch of the paper's model."""
 

@@ -1,5 +1,6 @@
 """The layer that users hold: colour, pixel range, tiling and the choice of backend around either family."""
 
+from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 from types import ModuleType
@@ -12,10 +13,11 @@ from torch import Tensor, nn
 from lsr_torch.devices import full_precision
 from lsr_torch.errors import UsageError
 from lsr_torch.features.windows import holds_values
-from lsr_torch.imaging import chroma
+from lsr_torch.imaging import chroma as plain_colour
 from lsr_torch.kernels.choice import Kernels, uses_kernels
 from lsr_torch.models.card import Card
 from lsr_torch.models.cascade import Cascade, Stage
+from lsr_torch.models.chroma import Chroma
 from lsr_torch.models.network import Network, State
 from lsr_torch.models.paper import PaperNetwork
 from lsr_torch.models.shipped import SHIPPED, shipped_path
@@ -35,15 +37,16 @@ def check_options(pixel_range: float, tile: int | None) -> None:
 def _arguments_from(state: State) -> dict[str, Any]:
     inner = {name.removeprefix("network."): tensor for name, tensor in state.items()}
     family = "cascade" if "start.weight" in inner else "paper"
-    return {"family": family, **FAMILIES[family].arguments_from(inner)}
+    return {"family": family, **FAMILIES[family].arguments_from(inner), "chroma": Chroma.arguments_from(state)}
 
 
 class LSR(nn.Module):
     """Enlarges float (N, C, H, W) in [0, pixel_range] to (N, C, sH, sW), in the same range and dtype.
 
-    One channel is luma. Three are RGB, whose luma goes through the model and whose chroma is interpolated. NaN and
-    minus infinity are read as black, and infinity as white. An input that requires a gradient gets one, with the
-    trees' decisions held fixed.
+    One channel is luma. Three are RGB, whose luma goes through the model. Their chroma follows the enlarged luma if
+    the model has `chroma`, which lists the spacings of its steps, and is otherwise interpolated. NaN and minus infinity
+    are read as black, and infinity as white. An input that requires a gradient gets one, with the trees' decisions
+    held fixed.
 
     `lsr_torch.load` and `lsr_torch.train` return one. So does `LSR(model="best", scale=2)`, for frameworks that build
     a network from keywords. Given a family and its sizes, the constructor builds an empty one for `load_state_dict`:
@@ -85,8 +88,9 @@ class LSR(nn.Module):
                 f"or a shipped model ({', '.join(SHIPPED)}) with only its scale"
             )
 
-    def _build(self, family: str, **sizes: Any) -> None:
+    def _build(self, family: str, chroma: Sequence[int] | None = None, **sizes: Any) -> None:
         self.network = FAMILIES[family](**sizes)
+        self.chroma = None if chroma is None else Chroma(chroma)
 
     @classmethod
     def from_state_dict(cls, state: State, **options: Any) -> Self:
@@ -125,7 +129,8 @@ class LSR(nn.Module):
     @property
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that build an empty model of this shape."""
-        return {"family": self.network.family, **self.network.arguments}
+        chroma = {"chroma": self.chroma.arguments} if self.chroma else {}
+        return {"family": self.network.family, **self.network.arguments, **chroma}
 
     @property
     def scale(self) -> int:
@@ -134,7 +139,7 @@ class LSR(nn.Module):
     @property
     def reach(self) -> int:
         """The LR pixels of context that make a part of an image enlarge exactly as it does in the whole."""
-        return self.network.reach
+        return max(self.network.reach, self.chroma.reach if self.chroma else 0)
 
     @property
     def device(self) -> torch.device:
@@ -154,12 +159,18 @@ class LSR(nn.Module):
             return in_tiles(partial(self._enlarge, kernels=kernels), lr, self.scale, tile, self.reach, together)
 
     def _enlarge(self, lr: Tensor, kernels: Kernels) -> Tensor:
-        colour: ModuleType = chroma
         learning = torch.is_grad_enabled() and (lr.requires_grad or self._unfrozen)
-        if kernels is True and holds_values(lr) and lr.is_cpu and not learning:
-            colour = import_module("lsr_torch.kernels.cpu.chroma")
-        luma, rest = colour.split(lr if lr.dtype == torch.float64 else lr.float(), self.pixel_range)
-        return colour.merge(self.network(luma, kernels), rest, self.scale, self.pixel_range).to(lr.dtype)
+        on_numba = kernels is True and holds_values(lr) and lr.is_cpu
+        colour: ModuleType = plain_colour
+        if on_numba:
+            colour = import_module("lsr_torch.kernels.cpu." + ("chroma_learning" if learning else "chroma"))
+        image = lr if lr.dtype == torch.float64 else lr.float()
+        if self.chroma is None or lr.shape[1] == 1:
+            luma, rest = colour.split(image, self.pixel_range)
+            return colour.merge(self.network(luma, kernels), rest, self.scale, self.pixel_range).to(lr.dtype)
+        luma, planes = colour.split_planes(image, self.pixel_range)
+        lines = self.chroma.on_numba(planes) if on_numba else self.chroma(planes)
+        return colour.merge_lines(self.network(luma, kernels), lines, self.scale, self.pixel_range).to(lr.dtype)
 
     def _check(self, lr: Tensor) -> None:
         if not isinstance(lr, Tensor):

@@ -13,12 +13,14 @@ from lsr_torch.interop.onnx.functions import DOMAIN, OPSETS, function_of
 from lsr_torch.interop.onnx.loops import for_each_image, in_tiles
 from lsr_torch.interop.onnx.networks import network_functions
 from lsr_torch.interop.onnx.tracing import call, trace
+from lsr_torch.models.chroma import Chroma
 from lsr_torch.models.layer import LSR
 
 # The side of a tile, in HR pixels.
 _TILE = 768
 # The first version of the file format that goes with TreeEnsemble.
 _IR_VERSION = 10
+_FREE_SIZES = dict.fromkeys((0, 2, 3), Dim.DYNAMIC)
 
 _GRAPH = f"""
     lsr (float[batch, channels, height, width] lr) => (float[batch, channels, sr_height, sr_width] sr) {{
@@ -46,6 +48,7 @@ def assemble(model: LSR) -> onnx.ModelProto:
         *network_functions(model.network),
         *in_tiles("tiles", "network", scale, tile, model.reach),
         for_each_image("images", "tiles", scale),
+        *(_chroma_functions(model.chroma, tile) if model.chroma else []),
         *_colour_functions(model, "luma", 1),
         *_colour_functions(model, "rgb", 3),
     ]
@@ -61,16 +64,26 @@ def assemble(model: LSR) -> onnx.ModelProto:
     return result
 
 
+def _chroma_functions(chroma: Chroma, tile: int) -> list[FunctionProto]:
+    traced = trace(deepcopy(chroma).cpu().forward, [torch.zeros(2, 3, 19, 23)], [_FREE_SIZES])
+    return [function_of("chroma", traced), *in_tiles("lines", "chroma", 1, tile, chroma.reach)]
+
+
 def _colour_functions(model: LSR, kind: str, channels: int) -> list[FunctionProto]:
     """Trace the layer without its network, and cut it there, so that RGB and luma share one copy of the trees."""
 
     def network(luma: Tensor, kernels: bool) -> Tensor:
         return call("images", [luma], (*luma.shape[:2], luma.shape[2] * model.scale, luma.shape[3] * model.scale))
 
+    def lines(planes: Tensor, activity: Tensor | None = None) -> Tensor:
+        return call("lines", [planes], (planes.shape[0], 4, *planes.shape[2:]))
+
     layer = deepcopy(model).cpu()
+    if layer.chroma:
+        layer.chroma.forward = lines  # type: ignore[method-assign]
     layer.backend, layer.network.forward = "torch", network  # type: ignore[method-assign]
-    traced = trace(layer.forward, [torch.zeros(2, channels, 19, 23)], [dict.fromkeys((0, 2, 3), Dim.DYNAMIC)])
-    cut = next(node for node in traced.graph.node if node.domain == DOMAIN)
+    traced = trace(layer.forward, [torch.zeros(2, channels, 19, 23)], [_FREE_SIZES])
+    cut = next(node for node in traced.graph.node if (node.domain, node.op_type) == (DOMAIN, "images"))
     lr, sr = traced.graph.input[0].name, traced.graph.output[0].name
     extractor = onnx.utils.Extractor(traced)
     return [

@@ -5,20 +5,32 @@ the kernels need.
 """
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lsr_torch.imaging.chroma import PIXEL_BOUND
-from lsr_torch.imaging.colour import LUMA_FLOOR, LUMA_SPAN, LUMA_WEIGHTS
+from lsr_torch.imaging.chroma import PIXEL_BOUND, TINY
+from lsr_torch.imaging.colour import (
+    CB_FROM_GREEN,
+    CB_TO_BLUE,
+    CR_FROM_GREEN,
+    CR_TO_RED,
+    LUMA_FLOOR,
+    LUMA_SPAN,
+    LUMA_WEIGHTS,
+)
 from lsr_torch.imaging.resize import resampling_taps
-from lsr_torch.kernels.cpu.jit import inline, kernel
-from lsr_torch.kernels.cpu.simd import get, put
+from lsr_torch.kernels.cpu.jit import inline, inner, kernel
+from lsr_torch.kernels.cpu.simd import fma, get, load, put, splat, where_less
 from lsr_torch.kernels.cpu.threads import for_bands
 
 BAND = 128
 TAPS = 4
+LANES = 8
+# The offsets of Cb and Cr, and their slopes.
+LINE = 4
 Array = np.ndarray
 
 
@@ -26,6 +38,12 @@ Array = np.ndarray
 def _finite(value: np.float32) -> np.float32:
     bounded = min(max(value, np.float32(-PIXEL_BOUND)), np.float32(PIXEL_BOUND))
     return bounded if abs(value) < np.float32(np.inf) else np.float32(value > 0)
+
+
+@inline
+def _luma(red: np.float32, green: np.float32, blue: np.float32) -> np.float32:
+    grey = red * np.float32(LUMA_WEIGHTS[0]) + green * np.float32(LUMA_WEIGHTS[1])
+    return (grey + blue * np.float32(LUMA_WEIGHTS[2])) * np.float32(LUMA_SPAN) + np.float32(LUMA_FLOOR)
 
 
 @kernel
@@ -41,8 +59,7 @@ def _split(images: Array, pixel_range: float, luma: Array, chroma: Array) -> Non
             at = 3 * image * plane + pixel
             red, green = _finite(get(images, at) / pixel_range), _finite(get(images, at + plane) / pixel_range)
             blue = _finite(get(images, at + 2 * plane) / pixel_range)
-            grey = red * np.float32(LUMA_WEIGHTS[0]) + green * np.float32(LUMA_WEIGHTS[1])
-            value = (grey + blue * np.float32(LUMA_WEIGHTS[2])) * np.float32(LUMA_SPAN) + np.float32(LUMA_FLOOR)
+            value = _luma(red, green, blue)
             put(luma, image * plane + pixel, value)
             put(chroma, at, red - value / np.float32(LUMA_SPAN))
             put(chroma, at + plane, green - value / np.float32(LUMA_SPAN))
@@ -103,7 +120,7 @@ def _merge_band(
 
 
 @lru_cache(maxsize=32)
-def _taps(size: int, scale: int) -> tuple[Array, Array]:
+def bicubic_taps(size: int, scale: int) -> tuple[Array, Array]:
     index, weights = resampling_taps(size, size * scale, 1 / scale, "bicubic", torch.device("cpu"))
     return index.T.int().contiguous().numpy(), weights.T.float().contiguous().numpy()
 
@@ -114,8 +131,152 @@ def merge(luma: Tensor, chroma: Tensor | None, scale: int, pixel_range: float) -
     if chroma is None:
         for_bands(_limit_band, count * height, 4 * BAND, planes.reshape(-1, width), np.float32(pixel_range))
         return torch.from_numpy(planes)
-    taps = (*_taps(height // scale, scale), *_taps(width // scale, scale))
+    taps = (*bicubic_taps(height // scale, scale), *bicubic_taps(width // scale, scale))
     results = np.empty((count, 3, height, width), np.float32)
-    for plane, colours, result in zip(planes[:, 0], chroma.contiguous().numpy(), results, strict=True):
+    for plane, colours, result in zip(planes[:, 0], chroma.detach().contiguous().numpy(), results, strict=True):
         for_bands(_merge_band, height, BAND, plane, colours, taps, np.float32(pixel_range), result)
+    return torch.from_numpy(results)
+
+
+@kernel
+def _split_planes(image: Array, pixel_range: float, luma: Array, planes: Array) -> None:
+    size, one = luma.size, np.float32(1)
+    for at in range(size):
+        red, green = _finite(get(image, at) / pixel_range), _finite(get(image, at + size) / pixel_range)
+        blue = _finite(get(image, at + 2 * size) / pixel_range)
+        put(luma, at, _luma(red, green, blue))
+        green = _limited(green, one)
+        red, blue = _limited(red, one) - green, _limited(blue, one) - green
+        above_green = red * np.float32(LUMA_WEIGHTS[0]) + blue * np.float32(LUMA_WEIGHTS[2])
+        put(planes, at, green + above_green)
+        put(planes, at + size, (blue - above_green) * np.float32(1 / CB_TO_BLUE))
+        put(planes, at + 2 * size, (red - above_green) * np.float32(1 / CR_TO_RED))
+
+
+def split_planes(image: Tensor, pixel_range: float) -> tuple[Tensor, Tensor]:
+    images = np.ascontiguousarray(image.detach().numpy())
+    luma, planes = np.empty_like(images[:, :1], order="C"), np.empty_like(images)
+    for index in range(len(images)):
+        _split_planes(images[index], np.float32(pixel_range), luma[index], planes[index])
+    return torch.from_numpy(luma), torch.from_numpy(planes)
+
+
+@inline
+def every(value: float) -> Any:
+    """A float32 in every lane."""
+    return splat(np.float32(value), LANES)
+
+
+@inline
+def least(a: Any, b: Any) -> Any:
+    return where_less(a, b, a, b)
+
+
+@inline
+def most(a: Any, b: Any) -> Any:
+    return where_less(b, a, a, b)
+
+
+@inline
+def in_unit(value: Any) -> Any:
+    return least(most(value, every(0)), every(1))
+
+
+@inline
+def padded(width: int) -> int:
+    """Round up to an odd number of cache lines, so that rows spread over the cache's sets."""
+    return (width + 15) // 32 * 32 + 16
+
+
+@kernel
+def empty_ring(width: int) -> tuple[Array, Array]:
+    """Room for TAPS rows of lines, and the number of the row that each place holds."""
+    return np.zeros((TAPS, LINE, padded(width + LANES + LINE)), np.float32), np.full(TAPS, -1)
+
+
+@inner
+def hold_lines(lines: Array, rows: Array, columns: Array, weights: Array, ring: Array, held: Array) -> None:
+    """See that `ring`, (TAPS, LINE, stride), holds these rows of (H, W, LINE) `lines`, enlarged across."""
+    stride, one_line = ring.shape[2], ring.size - LINE
+    for row in rows:
+        if held[row % TAPS] != row:
+            held[row % TAPS] = row
+            start, to = row * lines.shape[1], row % TAPS * LINE * stride
+            for x in range(len(columns)):
+                total = splat(np.float32(0), LINE)
+                for tap in range(TAPS):
+                    line = load(lines, (start + get(columns, x * TAPS + tap)) * LINE, LINE)
+                    total = fma(line, splat(get(weights, x * TAPS + tap), LINE), total)
+                put(ring, one_line, total)  # The padding of the last row serves to take the vector apart.
+                for part in range(LINE):
+                    put(ring, to + part * stride + x, get(ring, one_line + part))
+
+
+@inline
+def ring_taps(ring: Array, rows: Array, weights: Array) -> Any:
+    """Where in the ring an output row's taps start, and their weights."""
+    size = LINE * ring.shape[2]
+    starts = (rows[0] % TAPS * size, rows[1] % TAPS * size, rows[2] % TAPS * size, rows[3] % TAPS * size)
+    return starts, (every(weights[0]), every(weights[1]), every(weights[2]), every(weights[3]))
+
+
+@inline
+def enlarged_down(ring: Array, taps: Any, at: int) -> Any:
+    (a, b, c, d), (wa, wb, wc, wd) = taps
+    total = fma(load(ring, b + at, LANES), wb, load(ring, a + at, LANES) * wa)
+    return fma(load(ring, d + at, LANES), wd, fma(load(ring, c + at, LANES), wc, total))
+
+
+@inline
+def chroma_at(ring: Array, taps: Any, x: int, level: Any) -> Any:
+    """Cb and Cr from column `x`, where the full-range luma is `level`."""
+    stride = ring.shape[2]
+    cb = fma(enlarged_down(ring, taps, x + 2 * stride), level, enlarged_down(ring, taps, x))
+    return cb, fma(enlarged_down(ring, taps, x + 3 * stride), level, enlarged_down(ring, taps, x + stride))
+
+
+@inline
+def tint_of(cb: Any, cr: Any) -> Any:
+    """What chroma adds to red, green and blue."""
+    return cr * every(CR_TO_RED), cb * every(-CB_FROM_GREEN) - cr * every(CR_FROM_GREEN), cb * every(CB_TO_BLUE)
+
+
+@kernel
+def _merge_lines_band(
+    top: int, bottom: int, luma: Array, lines: Array, taps: tuple[Array, ...], pixel_range: float, out: Array
+) -> None:
+    rows, row_weights, columns, column_weights = taps
+    height, width = luma.shape
+    ring, held = empty_ring(width)
+    stride = ring.shape[2]
+    row = np.zeros(3 * stride, np.float32)  # Padded, so that the last pixels are computed as the others are.
+    zero, one, tiny, white = every(0), every(1), every(TINY), every(pixel_range)
+    for y in range(top, bottom):
+        hold_lines(lines, rows[y], columns, column_weights, ring, held)
+        down = ring_taps(ring, rows[y], row_weights[y])
+        for x in range(width):
+            put(row, x, get(luma, y * width + x))
+        for x in range(0, width, LANES):
+            level = in_unit((load(row, x, LANES) - every(LUMA_FLOOR)) * every(1 / LUMA_SPAN))
+            cb, cr = chroma_at(ring, down, x, level)
+            red, green, blue = tint_of(cb, cr)
+            room_above = (one - level) / most(most(red, green), most(blue, tiny))
+            room_below = level / most(zero - least(least(red, green), blue), tiny)
+            share = least(least(room_above, room_below), one)
+            put(row, x, in_unit(fma(red, share, level)) * white)
+            put(row, x + stride, in_unit(fma(green, share, level)) * white)
+            put(row, x + 2 * stride, in_unit(fma(blue, share, level)) * white)
+        for channel in range(3):
+            for x in range(width):
+                put(out, (channel * height + y) * width + x, get(row, channel * stride + x))
+
+
+def merge_lines(luma: Tensor, lines: Tensor, scale: int, pixel_range: float) -> Tensor:
+    planes, (count, _, height, width) = luma.detach().contiguous().numpy(), luma.shape
+    taps = (*bicubic_taps(height // scale, scale), *bicubic_taps(width // scale, scale))
+    results = np.empty((count, 3, height, width), np.float32)
+    for plane, line, result in zip(
+        planes[:, 0], lines.detach().movedim(1, -1).contiguous().numpy(), results, strict=True
+    ):
+        for_bands(_merge_lines_band, height, BAND, plane, line, taps, np.float32(pixel_range), result)
     return torch.from_numpy(results)

@@ -11,8 +11,9 @@ import torch
 from lsr_torch.media.video.clip import Clip, Frame, Layout
 from lsr_torch.models.layer import LSR
 from lsr_torch.upscaling.video.alpha import hide_clear_colour, with_alpha
+from lsr_torch.upscaling.video.guided_chroma import enlarge_chroma
 from lsr_torch.upscaling.video.overlap import ahead
-from lsr_torch.upscaling.video.planes import resize_chroma, resize_luma, to_levels, to_unit
+from lsr_torch.upscaling.video.planes import resize_luma, to_levels, to_unit
 from lsr_torch.upscaling.video.smoothing import Smoother
 
 Other = TypeVar("Other")
@@ -55,7 +56,7 @@ def _enlarged(work: _Work, layout: Layout, result: Clip, model: LSR) -> Frame:
         return resize_luma(_through_model(to_unit(alpha, layout), model, layout), result.size, layout)
 
     luma = _through_model(work.luma, model, layout)
-    chroma = resize_chroma(work.planes[1:], work.luma.shape, layout, result.size, result.layout)
+    chroma = enlarge_chroma(model, work.planes, luma, layout, result.size, result.layout)
     frame = replace(work.source, planes=(resize_luma(luma, result.size, layout), *chroma))
     return frame if frame.alpha is None else with_alpha(frame, work.source, enlarge_alpha, layout, result.layout)
 

@@ -29,13 +29,13 @@ def to_levels(values: np.ndarray, white: float, layout: Layout) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def _taps(size: int, new_size: int, start: float, step: float) -> Taps:
-    """Bicubic indices and weights for new samples `step` apart, whose first edge lies at `start`."""
-    cubic, radius = KERNELS["bicubic"]
+def _taps(size: int, new_size: int, start: float, step: float, kernel: str = "bicubic") -> Taps:
+    """Indices and weights for new samples `step` apart, whose first edge lies at `start`."""
+    function, radius = KERNELS[kernel]
     stretch = max(step, 1.0)  # Shrinking widens the kernel, which is the antialiasing.
     centres = start + (np.arange(new_size)[:, None] + 0.5) * step - 0.5
     index = np.floor(centres - radius * stretch) + 1 + np.arange(math.ceil(2 * radius * stretch))
-    weights = cubic(torch.from_numpy((centres - index) / stretch)).numpy()
+    weights = function(torch.from_numpy((centres - index) / stretch)).numpy()
     return index.clip(0, size - 1).astype(np.int32), (weights / weights.sum(1, keepdims=True)).astype(np.float32)
 
 
@@ -57,6 +57,19 @@ def _lead(layout: Layout, axis: int) -> float:
     return (0.5 - SITINGS[layout.siting][axis]) * (layout.steps[axis] - 1)
 
 
+def sited_taps(
+    size: Size, layout: Layout, new_size: Size, new_layout: Layout, kernel: str = "bicubic"
+) -> tuple[np.ndarray, ...]:
+    """The taps of the rows and then the columns, from the chroma plane of one picture to that of another."""
+    old, new = layout.chroma_size(size), new_layout.chroma_size(new_size)
+    taps: list[np.ndarray] = []
+    for axis in (0, 1):
+        step = size[axis] / new_size[axis] / layout.steps[axis]  # a new pixel, in the old plane's samples
+        start = _lead(layout, axis) / layout.steps[axis] - _lead(new_layout, axis) * step
+        taps += _taps(old[axis], new[axis], start, new_layout.steps[axis] * step, kernel)
+    return tuple(taps)
+
+
 def resize_chroma(
     planes: tuple[np.ndarray, ...], size: Size, layout: Layout, new_size: Size, new_layout: Layout
 ) -> tuple[np.ndarray, ...]:
@@ -66,12 +79,7 @@ def resize_chroma(
     """
     if new_layout.chroma == GREY:
         return ()
-    plane_size = new_layout.chroma_size(new_size)
     if layout.chroma == GREY:
-        return (np.full(plane_size, (layout.peak + 1) // 2, layout.dtype),) * 2
-    taps = []
-    for axis in (0, 1):
-        step = size[axis] / new_size[axis] / layout.steps[axis]  # a new pixel, in the old plane's samples
-        start = _lead(layout, axis) / layout.steps[axis] - _lead(new_layout, axis) * step
-        taps.append(_taps(planes[0].shape[axis], plane_size[axis], start, new_layout.steps[axis] * step))
-    return tuple(_resized(plane, taps[0], taps[1], layout) for plane in planes)
+        return (np.full(new_layout.chroma_size(new_size), (layout.peak + 1) // 2, layout.dtype),) * 2
+    taps = sited_taps(size, layout, new_size, new_layout)
+    return tuple(_resized(plane, (taps[0], taps[1]), (taps[2], taps[3]), layout) for plane in planes)

@@ -1,0 +1,33 @@
+"""A forward kernel and its backward kernel, as one differentiable call in eager mode."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class _Paired(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, functions: tuple[Callable[..., Any], ...], *inputs: Tensor) -> Tensor:
+        run, ctx.pull, ctx.reference = functions
+        ctx.save_for_backward(*inputs)
+        return run(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        # A gradient that will itself be differentiated, or a batch of them, is the reference's.
+        if torch.is_grad_enabled() or not torch._C._has_storage(gradient):
+            return None, *torch.func.vjp(ctx.reference, *ctx.saved_tensors)[1](gradient)
+        return None, *ctx.pull(gradient, *ctx.saved_tensors)
+
+
+def paired(
+    run: Callable[..., Tensor], pull: Callable[..., Any], reference: Callable[..., Tensor], *inputs: Tensor
+) -> Tensor:
+    """Return `run(*inputs)`, which `reference` defines. `pull(gradient, *inputs)` gives each input's gradient."""
+    if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):
+        return run(*inputs)
+    if torch._C._are_functorch_transforms_active():
+        return reference(*inputs)
+    return _Paired.apply((run, pull, reference), *inputs)

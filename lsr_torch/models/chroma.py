@@ -1,0 +1,124 @@
+"""Chroma that follows the enlarged luma: at each LR pixel, a line that gives Cb and Cr from luma."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lsr_torch.features.activity import ACTIVITIES, ACTIVITY_REACH, POOLING, activities, blurred, ring_differences
+from lsr_torch.frozen import Frozen
+from lsr_torch.imaging.chroma import GATES, SHADE_MARGIN, TERMS
+from lsr_torch.imaging.colour import WHITE
+from lsr_torch.kernels.paired import paired
+from lsr_torch.kernels.tables import ChromaTables
+from lsr_torch.models.network import State, require
+
+MAX_STEPS = 12
+MAX_SPACING = 12
+# Of the bicubic enlargement of the lines.
+_INTERPOLATION_REACH = 2
+# The weights are stored in these units, which makes them all about 1. In 8-bit levels: a photo's activities, and the
+# squares of a luma edge, a chroma edge and the noise in a regression.
+_USUAL_ACTIVITIES = (12.0, 12.0, 22.0, 2.7, 2.7, 6.0)
+_USUAL_SQUARES = (200.0, 100.0, 100.0)
+
+
+class Chroma(Frozen):
+    """Turns (N, 3, H, W) YCbCr into (N, 4, H, W) lines: the offsets of Cb and Cr, then their slopes against luma.
+
+    A step for each of `spacings` repairs the chroma from 8 neighbours that far away, by averaging those of a like
+    colour and by a regression on the blurred luma. A last step, on the nearest neighbours and the sharp luma, also
+    gives the slopes. Each weight of a step is a linear function of the gates, which are ratios of activities. Every
+    term is a multiple of some chroma, so grey stays grey, and of some difference, so a flat colour stays flat.
+    """
+
+    spacings: Tensor
+
+    def __init__(self, spacings: Sequence[int]) -> None:
+        super().__init__()
+        self.arguments = [int(spacing) for spacing in spacings]
+        fits = len(spacings) <= MAX_STEPS and all(1 <= spacing <= MAX_SPACING for spacing in spacings)
+        require(fits, f"chroma takes up to {MAX_STEPS} spacings, each from 1 to {MAX_SPACING}, not {list(spacings)}")
+        self.register_buffer("spacings", torch.tensor(self.arguments, dtype=torch.int32))
+        self.numerators = nn.Parameter(torch.zeros(GATES, ACTIVITIES + 1), requires_grad=False)
+        self.log_denominators = nn.Parameter(torch.zeros(GATES, ACTIVITIES + 1), requires_grad=False)
+        self.log_squares = nn.Parameter(torch.zeros(len(spacings) + 1, len(_USUAL_SQUARES)), requires_grad=False)
+        self.weights = nn.Parameter(torch.zeros(len(spacings) + 1, TERMS, GATES + 1), requires_grad=False)
+        self.register_load_state_dict_post_hook(_check_loaded)
+
+    @staticmethod
+    def arguments_from(state: State) -> list[int] | None:
+        """Read the spacings from a layer's state dict, or None if its chroma is interpolated."""
+        return state["chroma.spacings"].tolist() if any(name.startswith("chroma.") for name in state) else None
+
+    @property
+    def reach(self) -> int:
+        """How many LR pixels away the input still affects an output pixel's chroma."""
+        return ACTIVITY_REACH + sum([*self.arguments, 1][1:]) + _INTERPOLATION_REACH
+
+    def tables(self) -> ChromaTables:
+        """The weights in the units of the planes."""
+        per_level = WHITE / 9 ** len(POOLING)
+        units = self.weights.new_tensor([*(per_level / usual for usual in _USUAL_ACTIVITIES), 1.0])
+        squares = self.log_squares.exp() * self.weights.new_tensor(_USUAL_SQUARES) / WHITE**2
+        return ChromaTables(self.numerators * units, self.log_denominators.exp() * units, squares, self.weights)
+
+    def forward(self, planes: Tensor, activity: Tensor | None = None) -> Tensor:
+        """`activity` is that of `planes`, for a caller who has it already or has measured it on a larger image."""
+        tables = ChromaTables(*(table.to(planes.dtype) for table in self.tables()))
+        activity = activities(planes) if activity is None else activity
+        numerators = _affine(tables.numerators, activity)
+        gates = numerators / (numerators.abs() + _affine(tables.denominators, activity))
+        luma, given = planes[:, :1], planes[:, 1:]
+        chroma, soft = given, blurred(luma)
+        for index, spacing in enumerate([*self.arguments, 1]):
+            guide = soft if index < len(self.arguments) else luma
+            weights = _affine(tables.weights[index], gates)
+            chroma, slopes = _step(luma, guide, chroma, given, spacing, tables.squares[index], weights)
+            chroma = chroma + slopes * (luma - guide)
+        return torch.cat([chroma - slopes * luma, slopes], dim=1)
+
+    def on_numba(self, planes: Tensor) -> Tensor:
+        """`forward` by the CPU kernel, wherever the weights are."""
+        from lsr_torch.kernels.cpu.chroma_lines import fit_lines
+        from lsr_torch.kernels.cpu.chroma_lines_gradient import pull_lines
+
+        spacings, tables = [*self.arguments, 1], ChromaTables(*(table.detach().cpu() for table in self.tables()))
+        return paired(
+            lambda planes: fit_lines(planes, spacings, tables),
+            lambda gradient, planes: (pull_lines(gradient, planes, spacings, tables),),
+            self.forward,
+            planes,
+        )
+
+
+def _affine(matrix: Tensor, planes: Tensor) -> Tensor:
+    """Mix the channels. The last column of `matrix` is a constant."""
+    return torch.einsum("oc,nchw->nohw", matrix[:, :-1], planes) + matrix[:, -1, None, None]
+
+
+def _step(
+    luma: Tensor, guide: Tensor, chroma: Tensor, given: Tensor, spacing: int, squares: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return better chroma, and its slopes for the detail that `guide` lacks."""
+    d_luma, d_guide, d_chroma = (ring_differences(planes, spacing) for planes in (luma, guide, chroma))
+    distance = d_luma * d_luma * (1 / squares[0]) + (d_chroma * d_chroma).sum(2, keepdim=True) * (1 / squares[1])
+    likeness = (1 + distance).reciprocal()
+    like_guide, like_luma = likeness * d_guide, (likeness * d_luma).sum(0)
+    regression = (like_guide * d_chroma).sum(0) / ((like_guide * d_guide).sum(0) + squares[2])
+
+    like, plain, back, fit_like, fit_plain, fit_detail, dark, light, shade_detail = weights.split(1, dim=1)
+    # The slopes of a surface in changing light, whose colour fades toward black or white.
+    shading = chroma * (dark / (guide + SHADE_MARGIN) - light / (1 + SHADE_MARGIN - guide))
+    change = like * (likeness * d_chroma).sum(0) + plain * d_chroma.sum(0) + back * (given - chroma)
+    change = change + regression * (fit_like * like_luma + fit_plain * d_luma.sum(0)) + shading * like_luma
+    return chroma + change, regression * fit_detail + shading * shade_detail
+
+
+def _check_loaded(chroma: Chroma, incompatible: Any) -> None:
+    stored = chroma.spacings.tolist()
+    require(stored == chroma.arguments, f"the weights are for chroma={stored}, not {chroma.arguments}")
+    tables = chroma.tables()
+    require(all(table.isfinite().all() for table in tables), "the chroma weights hold NaN or infinity")
+    require((tables.squares > 0).all() and (tables.denominators > 0).all(), "the chroma weights divide by zero")
