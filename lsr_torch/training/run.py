@@ -20,10 +20,11 @@ from lsr_torch.models.cascade import Cascade
 from lsr_torch.models.layer import LSR
 from lsr_torch.models.network import Network
 from lsr_torch.progress import progress_bar
+from lsr_torch.training.cascade.chroma import CHROMA_SHARE, train_chroma
 from lsr_torch.training.cascade.fine_tuning import ModelSource, fine_tune, starting_point
 from lsr_torch.training.cascade.recipe import train_cascade
 from lsr_torch.training.config.files import ConfigSource, load_config
-from lsr_torch.training.config.schema import PaperConfig
+from lsr_torch.training.config.schema import CascadeConfig, PaperConfig
 from lsr_torch.training.data.corpus import Paths, survey, training_files
 from lsr_torch.training.data.validation import validation_scorer
 from lsr_torch.training.paper.recipe import train_paper
@@ -86,23 +87,28 @@ def train(
         log.info("Training on %d images, on %s.", len(sources), target)
         plan_memory(config, sources, pool, scratch, fits_trees=start is None)
         journal = Journal(folder, config, sources, resume, start.state_dict() if start else None)
-        with _bar(progress) as bar, torch.no_grad(), full_precision(target):
+        length = 1 + (CHROMA_SHARE if isinstance(config, CascadeConfig) and config.chroma else 0)
+        with _bar(length, progress) as bar, torch.no_grad(), full_precision(target):
             job = Job(sources, pool, journal, bar, scorer)
             if isinstance(config, PaperConfig):
                 network: Network = train_paper(job, config)
+                chroma = {}
             else:
                 network = fine_tune(job, config, cast(Cascade, start.network)) if start else train_cascade(job, config)
+                chroma = train_chroma(job, config, network, start.chroma if start else None)
     journal.plot()
 
-    model = LSR.from_state_dict({f"network.{key}": value.cpu() for key, value in network.state_dict().items()})
+    model = LSR.from_state_dict(
+        {key: value.cpu() for key, value in (network.state_dict(prefix="network.") | chroma).items()}
+    )
     before = start.card if start else Card()
     names = [*before.data, *(Path(path).resolve().name for path in data)]
     model.card = Card(config.model_dump(mode="json"), names, before.images + len(sources))
     return model
 
 
-def _bar(shown: bool) -> tqdm:
-    return progress_bar(total=1.0, bar_format=_BAR, smoothing=0, miniters=0, disable=not shown)
+def _bar(length: float, shown: bool) -> tqdm:
+    return progress_bar(total=length, bar_format=_BAR, smoothing=0, miniters=0, disable=not shown)
 
 
 def _workers(

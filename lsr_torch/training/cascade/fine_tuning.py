@@ -75,6 +75,8 @@ def starting_point(
         wanted = getattr(config, key)
         if wanted != value and key != "int16" and not (key == "carry" and wanted > value):
             raise ConfigError(f"{key}: the model to fine-tune has {value}, which cannot become {wanted}")
+    if model.chroma and config.chroma and "spacings" not in config.chroma.model_fields_set:
+        config.chroma.spacings = model.chroma.arguments
     if "steps" not in config.tuning.model_fields_set:
         config.tuning.steps = math.ceil(SECONDS / seconds_a_step(config, config.tuning))
     return model, config

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from lsr_torch.models.cascade.network import MAX_CARRY, MAX_TREES
 from lsr_torch.models.network import MAX_SCALE
 from lsr_torch.models.paper import MAX_CLUSTERS
+from lsr_torch.training.config.chroma import ChromaConfig
 from lsr_torch.training.config.degradation import Degradation
 from lsr_torch.training.config.tuning import Tuning
 from lsr_torch.training.config.values import (
@@ -80,6 +81,7 @@ class CascadeConfig(Common):
     carry: Annotated[int, Field(ge=0, le=MAX_CARRY), Number] = 0
     int16: bool = False
     tuning: Tuning | None = None
+    chroma: ChromaConfig | None = None
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:

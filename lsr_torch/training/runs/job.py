@@ -17,7 +17,7 @@ Scorer = Callable[..., float]
 
 @dataclass
 class Job:
-    """The data, the workers, the journal and the progress bar, whose total is 1."""
+    """The data, the workers, the journal and the progress bar, on which the luma model takes 1."""
 
     sources: Sequence[Source]
     workers: Workers
@@ -49,7 +49,7 @@ class Job:
         self.advance(share)
 
     def advance(self, share: float) -> None:
-        self.bar.update(max(min(share, 1 - self.bar.n), 0))
+        self.bar.update(max(min(share, self.bar.total - self.bar.n), 0))
 
     def validate(self, name: str, enlarge: Callable[..., object]) -> None:
         """Score the model so far, as a function from LR luma to HR luma."""

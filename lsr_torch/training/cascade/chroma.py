@@ -1,0 +1,128 @@
+"""Fitting the chroma model to a finished luma network, by gradient. It runs on the calling machine."""
+
+import logging
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from lsr_torch.imaging.resize import enlarge
+from lsr_torch.learning.rotated_adam import RotatedAdam
+from lsr_torch.models.chroma import Chroma
+from lsr_torch.models.network import Network
+from lsr_torch.training.cascade.chroma_crops import SIDE, Crops, crop_bytes, draw_crops, has_colour
+from lsr_torch.training.config.degradation import Degradation
+from lsr_torch.training.config.schema import CascadeConfig
+from lsr_torch.training.data.corpus import Source
+from lsr_torch.training.runs.job import Job
+from lsr_torch.training.runs.journal import Tensors
+from lsr_torch.training.runs.workers import Workers
+
+log = logging.getLogger(__name__)
+
+# How long the step takes beside the luma model, roughly, and the part of it that draws the crops.
+CHROMA_SHARE, _DRAWING_SHARE = 0.15, 0.3
+_MOST_BYTES = 256 << 20
+_BATCH = 5
+# The LR pixels at a crop's edge that give no loss.
+_BORDER = 2
+_WARM_UP = 20
+_LONGEST_GRADIENT = 0.3
+# The share of the rate at which weights that are already good are tuned.
+_TUNING_RATE = 0.25
+# How fast each tensor learns. Terms that sum 8 neighbours learn more slowly.
+_PACES = {
+    "numerators": 16.0,
+    "log_denominators": 3.0,
+    "log_squares": 4.0,
+    "weights": [[0.25], [0.125], [1.0], [0.125], [0.125], [1.0], [0.125], [0.125], [4.0]],
+}
+# The gates start by comparing the chroma's finest detail with its fine, its fine with its coarse, and that with luma's.
+_FIRST_NUMERATORS = [[0, 0, 0, 16, -16, 0, 0], [0, 0, 0, 0, 8, -8, 0], [0, 0, -4, 0, 0, 4, 0]]
+
+
+def train_chroma(job: Job, config: CascadeConfig, network: Network, start: Chroma | None) -> Tensors:
+    """Return the layer's `chroma.*` tensors, which are those of `start`, or none, if there is nothing to learn.
+
+    A copy of `start` is tuned if it has the spacings that the config asks for.
+    """
+    kept = start.state_dict(prefix="chroma.") if start else {}
+    if (section := config.chroma) is None:
+        return kept
+    tuned = deepcopy(start) if start and start.arguments == section.spacings else None
+
+    def fit() -> Tensors:
+        workers = Workers(job.workers.device, job.workers.cores)
+        coloured = zip(job.sources, workers.on_host().collect(has_colour, job.sources), strict=True)
+        sources = [source for source, is_coloured in coloured if is_coloured]
+        if not sources:
+            log.warning("No training image is in colour, so chroma stays %s.", "as it was" if start else "interpolated")
+            return kept
+        enlarge_luma = partial(network, kernels=job.kernels)
+        crops = _gather(sources, workers, section.crops, config.scale, config.degradation, enlarge_luma, config.seed)
+        job.advance(CHROMA_SHARE * _DRAWING_SHARE)
+        chroma = (tuned or _untrained(section.spacings)).to(workers.device)
+        tick = partial(job.advance, CHROMA_SHARE * (1 - _DRAWING_SHARE) / section.updates)
+        _descend(chroma, crops, section.updates, section.rate * (_TUNING_RATE if tuned else 1), config.seed, tick)
+        return chroma.state_dict(prefix="chroma.")
+
+    return job.step("chroma", CHROMA_SHARE, fit)
+
+
+def _untrained(spacings: Sequence[int]) -> Chroma:
+    """With no weights it is bicubic interpolation."""
+    chroma = Chroma(spacings)
+    chroma.numerators.copy_(torch.tensor(_FIRST_NUMERATORS))
+    return chroma
+
+
+def _gather(
+    sources: Sequence[Source],
+    workers: Workers,
+    count: int,
+    scale: int,
+    degradation: Degradation,
+    network: Callable[[Tensor], Tensor],
+    seed: int,
+) -> list[Crops]:
+    """Share `count` crops, or as many as fit in _MOST_BYTES, evenly among the images. Each is a batch of one."""
+    count = min(count, _MOST_BYTES // crop_bytes(scale))
+    order = np.random.default_rng(seed).permutation(len(sources))[:count].tolist()
+    counts = [len(range(place, count, len(order))) for place in range(len(order))]
+    common = {"scale": scale, "degradation": degradation, "network": network, "device": workers.device}
+    drawn = workers.collect(draw_crops, [sources[at] for at in order], counts, [(seed, at) for at in order], **common)
+    return [Crops(*one) for crops in drawn for one in zip(*(field.split(1) for field in crops), strict=True)]
+
+
+def _loss(chroma: Chroma, batch: Crops, bicubic: Tensor) -> Tensor:
+    offsets, slopes = (bicubic @ chroma(batch.planes, batch.activity) @ bicubic.T).split(2, dim=1)
+    border = _BORDER * len(bicubic) // SIDE
+    error = (offsets + slopes * batch.level - batch.chroma)[..., border:-border, border:-border]
+    return (error.square().mean((1, 2, 3)) * batch.weight).mean()
+
+
+def _descend(
+    chroma: Chroma, crops: list[Crops], updates: int, rate: float, seed: int, tick: Callable[[], None]
+) -> None:
+    """Lower the loss, at a rate that falls to zero."""
+    random, weights = np.random.default_rng(seed), list(chroma.requires_grad_().parameters())
+    paces = parameters_to_vector(
+        p.new_tensor(_PACES[name]).expand_as(p).clone() for name, p in chroma.named_parameters()
+    )
+    optimiser = RotatedAdam(len(paces))
+    # As a matrix, the enlargement has a fast and repeatable gradient on any device.
+    scale = crops[0].level.shape[-1] // SIDE
+    bicubic = enlarge(torch.eye(SIDE, device=paces.device)[..., None], scale)[..., 0].T.contiguous()
+    for update in range(updates):
+        chosen = (crops[index] for index in random.integers(len(crops), size=_BATCH))
+        with torch.enable_grad():
+            loss = _loss(chroma, Crops(*map(torch.cat, zip(*chosen, strict=True))), bicubic)
+            gradient = parameters_to_vector(part.contiguous() for part in torch.autograd.grad(loss, weights)) * paces
+        gradient *= (_LONGEST_GRADIENT / gradient.norm()).clamp(max=1)
+        step = optimiser.direction(gradient) * paces * rate * min((update + 1) / _WARM_UP, 1 - update / updates)
+        vector_to_parameters(parameters_to_vector(weights).detach() - step, weights)
+        tick()

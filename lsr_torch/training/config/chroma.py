@@ -1,0 +1,15 @@
+"""The `chroma` section of a config."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from lsr_torch.models.chroma import MAX_SPACING, MAX_STEPS
+from lsr_torch.training.config.values import Count, Fraction, Section
+
+
+class ChromaConfig(Section):
+    spacings: Annotated[list[Annotated[Count, Field(le=MAX_SPACING)]], Field(max_length=MAX_STEPS)] = [5, 2, 1]
+    crops: Count = 1500
+    updates: Count = 1500
+    rate: Fraction = 0.02
