@@ -6,16 +6,18 @@ from typing import TYPE_CHECKING, Any
 from lsr_torch.errors import LSRError
 
 if TYPE_CHECKING:
+    from lsr_torch.models.counting import count
     from lsr_torch.models.files import load, save
     from lsr_torch.models.layer import LSR
     from lsr_torch.training.config.files import load_config
     from lsr_torch.training.run import train
 
-__all__ = ["LSR", "LSRError", "load", "load_config", "save", "train"]
+__all__ = ["LSR", "LSRError", "count", "load", "load_config", "save", "train"]
 
 # Imported on first use, so that `lsr --help` does not wait for torch.
 _HOMES = {
     "LSR": "models.layer",
+    "count": "models.counting",
     "load": "models.files",
     "save": "models.files",
     "load_config": "training.config.files",

@@ -36,11 +36,12 @@ def load(
     `scale` defaults to 2 for a shipped model and to the file's own otherwise. `backend` is "auto", "torch" (the
     reference), "numba" or "triton". `tile` is the most LR pixels a side that are enlarged at once.
     """
-    target = resolve_device(device)
+    target = torch.device("meta") if str(device) == "meta" else resolve_device(device)
     uses_kernels(backend, target)
     check_options(pixel_range, tile)
     path = shipped_path(str(model), scale) if shipped_scales(model) else Path(model)
-    loaded = _read(path, pixel_range=pixel_range, backend=backend, tile=tile)
+    with torch.device("cpu"):  # Whatever the default device, since the values are checked.
+        loaded = _read(path, pixel_range=pixel_range, backend=backend, tile=tile)
     if scale not in (None, loaded.scale):
         raise UsageError(f"{path} has scale {loaded.scale}, not {scale}")
     return loaded.to(target)

@@ -75,11 +75,13 @@ class LSR(nn.Module):
         self.pixel_range, self.backend, self.tile = pixel_range, backend, tile
         self.card, name = Card(), model or family
         if name in SHIPPED and sizes.keys() <= {"scale"}:
-            with safetensors.safe_open(shipped_path(str(name), sizes.get("scale")), "pt") as stored:
+            path = shipped_path(str(name), sizes.get("scale"))
+            with torch.device("cpu"), safetensors.safe_open(path, "pt") as stored:
                 state = {key: stored.get_tensor(key) for key in stored.keys()}  # noqa: SIM118
                 self.card = Card.from_metadata(stored.metadata())
-            self._build(**_arguments_from(state))
-            self.load_state_dict(state)
+                self._build(**_arguments_from(state))
+                self.load_state_dict(state)
+            self.to(torch.get_default_device())
         elif name in FAMILIES:
             self._build(str(name), **sizes)
         else:

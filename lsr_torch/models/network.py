@@ -72,4 +72,5 @@ class Network(Frozen, ABC):
 
 def _after_loading(network: Network, incompatible: Any) -> None:
     # Even with keys missing, since they may be those of another module in the same parent.
-    network.prepare()
+    if not network.settings.is_meta:
+        network.prepare()

@@ -91,6 +91,13 @@ def test_it_runs_without_pytorch(exported):
     assert result.stdout == "(1, 3, 8, 10)\n"
 
 
+def test_carry_planes_and_a_shared_structure(random_cascade, photo, tmp_path):
+    model, lr = random_cascade(carry=2, shared_structure=True, lr_window=3), photo[:, 1:2, 90:130, 170:215]
+    export_onnx(model, tmp_path / "model.onnx")
+    sr = torch.from_numpy(open_session(tmp_path / "model.onnx").run(["sr"], {"lr": lr.numpy()})[0])
+    assert ((sr - model(lr)).abs() > 1e-5).sum() <= 0.005 * sr.numel()
+
+
 def random_forest(depth, **options):
     torch.manual_seed(0)
     forest = Forest(9, 5, depth, coded=True, **options)

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils.flop_counter import register_flop_formula
 
 from lsr_torch.devices import full_precision
 from lsr_torch.features.cells import LR_WINDOW
@@ -145,3 +146,23 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
 
 
 torch.library.register_autograd("lsr_torch::cascade", _backward, setup_context=_remember)
+
+
+@register_flop_formula(cascade, get_raw=True)
+def _operations(lr: Tensor, start: Tensor, tables: list[Tensor], *settings: object, **result: object) -> int:
+    """Products and trees, as if no cell were flat. Carry planes are in the bases and decoders."""
+    a_cell = 0
+    for stage in split_stages(tables):
+        _, trees, leaves, coefficients, components = stage.leaves.shape
+        # A comparison a level. The trees' matrices are added, and the sum is multiplied once.
+        a_cell += trees * (int(leaves).bit_length() - 1) + (trees + 1) * coefficients * components
+        a_cell += 2 * (stage.basis.numel() + stage.decoder.numel())
+    count, _, height, width = lr.shape
+    # A ring of cells around the image overlaps it.
+    return count * (height * width * 2 * start.numel() + (height + 2) * (width + 2) * a_cell)
+
+
+@register_flop_formula(torch.ops.lsr_torch.cascade_backward, get_raw=True)
+def _backward_operations(gradient: Tensor, to_tables: bool, *forward: Any, **result: object) -> int:
+    """It repeats the forward pass. As for any product, each kind of gradient then costs as much again."""
+    return (2 + to_tables) * _operations(*forward)

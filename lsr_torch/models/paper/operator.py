@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 from torch.func import functional_call
 from torch.nn import functional
+from torch.utils.flop_counter import register_flop_formula
 
 from lsr_torch.features.representations import PATCH, RADIUS
+from lsr_torch.features.windows import holds_values
 from lsr_torch.imaging.colour import WHITE
 from lsr_torch.kernels.self_check import Checked
 from lsr_torch.kernels.tables import BranchTables
@@ -64,3 +66,13 @@ def _branch_shape(ilr: Tensor, *settings: object) -> Tensor:
 
 
 branch = torch.ops.lsr_torch.branch
+
+
+@register_flop_formula(branch, get_raw=True)
+def _operations(ilr: Tensor, tables: list[Tensor], *settings: object, out_val: Tensor) -> int:
+    """Products and tree walks, for the pixels that got a residual. Without values, that is all pixels and taps."""
+    filters, _, _, centroids, _, _, leaves = tables
+    pixels, taps = (int(part.count_nonzero()) if holds_values(ilr) else part.numel() for part in (out_val, filters))
+    clusters, trees, width = leaves.shape
+    # A comparison a level, and the leaf's addition.
+    return pixels * (2 * taps + 2 * centroids.numel() * (clusters > 1) + trees * int(width).bit_length())
