@@ -39,8 +39,8 @@ def _training(device: torch.device, asked: str) -> Iterator[Check]:
         yield f"XGBoost on {device}", partial(machine.check_xgboost, device)
     elif device != CPU:  # No other device trains.
         device, asked = CPU, "cpu"
-    for name in training.CONFIGS:
-        yield f"training {name} on {device}", partial(training.check_training, name, asked)
+    for name in training.RUNS:
+        yield f"{name} on {device}", partial(training.check_training, name, asked)
 
 
 def checks(asked: str) -> Iterator[Check]:

@@ -1,6 +1,9 @@
 """Training tiny models on one half of a photo, and scoring them on the other."""
 
+import io
 import tempfile
+from contextlib import redirect_stderr
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,24 +12,40 @@ from lsr_torch.doctor.inference import photo
 from lsr_torch.imaging.colour import round_to_8_bits, to_luma
 from lsr_torch.imaging.resize import enlarge, shrink
 from lsr_torch.media import write_image
+from lsr_torch.models.layer import LSR
 from lsr_torch.training.run import train
 
 _BRANCH = {"trees": 10, "depth": 4, "features": 24, "samples": 15_000, "learning_rate": 0.4}
-CONFIGS: dict[str, dict[str, Any]] = {
-    "cascade": {"family": "cascade", "pilot_samples": 4000, "samples": 20_000, "stages": 2, "trees": 2, "depth": 3},
-    "paper": {"family": "paper", "pilot_samples": 4000, "easy": _BRANCH, "hard": _BRANCH | {"clusters": 2}},
+_TUNING = {"steps": 20, "crops": 2, "crop_side": 32}
+_CASCADE = {"family": "cascade", "pilot_samples": 4000, "samples": 20_000, "stages": 2, "trees": 2, "depth": 3}
+_BY_GRADIENT = {"carry": 1, "tuning": _TUNING, "chroma": {"spacings": [2], "crops": 4, "updates": 5}}
+# The arguments of `train`, and the least gain over Lanczos in dB, which is about half of what a CPU reaches.
+RUNS: dict[str, tuple[dict[str, Any], float]] = {
+    "training a cascade": ({"config": _CASCADE | _BY_GRADIENT}, 0.9),
+    "fine-tuning fast": ({"config": {"family": "cascade", "tuning": _TUNING}, "init": "fast"}, 1.5),
+    "training the paper's model": (
+        {"config": {"family": "paper", "pilot_samples": 4000, "easy": _BRANCH, "hard": _BRANCH | {"clusters": 2}}},
+        0.3,
+    ),
 }
-# In dB over Lanczos: about half of what a CPU reaches.
-_LEAST_GAIN = {"cascade": 0.9, "paper": 0.3}
 
 
-def check_training(name: str, device: str) -> Finding:
-    with tempfile.TemporaryDirectory(prefix="lsr-") as folder:
-        write_image(Path(folder) / "photo.png", photo()[0, :, 260:])
-        model = train(CONFIGS[name], folder, device=device, progress=False)
+def _gain(model: LSR) -> float:
     hr = to_luma(photo()[..., :250, 100:450])
     lr = round_to_8_bits(shrink(hr, model.scale))
     ours, plain = ((sr - hr).square().mean() for sr in (model(lr), enlarge(lr, model.scale, "lanczos")))
-    gain = float(10 * (plain / ours).log10())
+    return float(10 * (plain / ours).log10())
+
+
+def check_training(name: str, device: str) -> Finding:
+    """Train, then resume from the finished steps, which must give the same model."""
+    arguments, least_gain = RUNS[name]
+    with tempfile.TemporaryDirectory(prefix="lsr-") as folder, redirect_stderr(io.StringIO()):
+        image = Path(folder) / "photo.png"
+        write_image(image, photo()[0, :, 260:])
+        run = partial(train, **arguments, data=image, device=device, run_dir=Path(folder) / "run", progress=False)
+        gain, resumed = _gain(run()), _gain(run(resume=True))
     detail = f"{gain:.2f} dB over Lanczos"
-    return Finding("ok", detail) if gain >= _LEAST_GAIN[name] else failure(f"only {detail}")
+    if resumed != gain:
+        return failure(f"{detail}, but {resumed - gain:+.2g} dB when resumed")
+    return Finding("ok", detail) if gain >= least_gain else failure(f"only {detail}")

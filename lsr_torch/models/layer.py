@@ -9,6 +9,7 @@ from typing import Any, Self
 import safetensors
 import torch
 from torch import Tensor, nn
+from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 from lsr_torch.devices import full_precision
 from lsr_torch.errors import UsageError
@@ -162,7 +163,8 @@ class LSR(nn.Module):
 
     def _enlarge(self, lr: Tensor, kernels: Kernels) -> Tensor:
         learning = torch.is_grad_enabled() and (lr.requires_grad or self._unfrozen)
-        on_numba = kernels is True and holds_values(lr) and lr.is_cpu
+        # The colour kernels are not operators, so a mode such as FlopCounterMode would not see their work.
+        on_numba = kernels is True and holds_values(lr) and lr.is_cpu and _get_current_dispatch_mode() is None
         colour: ModuleType = plain_colour
         if on_numba:
             colour = import_module("lsr_torch.kernels.cpu." + ("chroma_learning" if learning else "chroma"))

@@ -33,6 +33,12 @@ def test_local_workers_share_the_gpu(gpu, local, config, images, score):
     assert score(model) == pytest.approx(score(lsr_torch.train(config, images, device="cpu")), abs=0.05)
 
 
+def test_tuning_and_chroma_follow_a_clusters_fit(gpu, local, configs, images):
+    steps = {"tuning": {"steps": 2, "crops": 2, "crop_side": 20}, "chroma": {"spacings": [], "crops": 2, "updates": 2}}
+    model = lsr_torch.train(configs["cascade"] | steps | {"carry": 1}, images, device="cuda:1", workers=2)
+    assert model.chroma.weights.any() and model.network.stages[1].basis[-1].any()
+
+
 def test_distant_workers_grow_trees_on_gpus_of_their_own(gpu, configs, images, score, monkeypatch, caplog):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
     config = lsr_torch.load_config(configs["paper"], ["hard.clusters=1"])

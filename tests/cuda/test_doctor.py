@@ -16,7 +16,7 @@ CPU = torch.device("cpu")
 def brief(monkeypatch):
     """Leave out the slow checks."""
     monkeypatch.setattr(checks, "MODELS", ("fast",))
-    monkeypatch.setattr(training, "CONFIGS", {})
+    monkeypatch.setattr(training, "RUNS", {})
 
 
 def test_a_working_gpu_passes_every_check(lsr, gpu, monkeypatch):
@@ -31,7 +31,9 @@ def test_a_working_gpu_passes_every_check(lsr, gpu, monkeypatch):
         "ok    fast, reference on cuda:1",
         "note  Triton: is not installed",
         "note  XGBoost on cuda:1: grows trees there, but CuPy is not installed",
-        "ok    training paper on cuda:1",
+        "ok    training a cascade on cuda:1",
+        "ok    fine-tuning fast on cuda:1",
+        "ok    training the paper's model on cuda:1",
     ]
     assert [line for line in expected if line not in report] == []
 

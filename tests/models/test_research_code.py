@@ -36,6 +36,14 @@ def test_the_papers_operations_follow_the_pixels_that_each_branch_gets(lr):
     assert counted == pytest.approx(steps["representations"] + steps["clusters"] + walks, rel=0.05)
 
 
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_the_chroma_stage_is_counted(random_cascade, backend):
+    model, rgb = random_cascade(chroma=[2, 1]), torch.zeros(1, 3, 10, 14)
+    model.backend = backend
+    colour = lsr_torch.count(model, rgb).operations - lsr_torch.count(model, rgb[:, :1]).operations
+    assert colour >= lsr_torch.count(model.chroma, rgb).operations > 0
+
+
 def test_the_backward_pass_is_counted(random_cascade, lr):
     model = random_cascade()
     with FlopCounterMode(display=False) as counter:
