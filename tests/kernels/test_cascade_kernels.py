@@ -1,5 +1,7 @@
 """The cascade's forward and backward kernels against the reference, at any size."""
 
+import copy
+
 import pytest
 import torch
 from hypothesis import given
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 
 import lsr_torch
 from lsr_torch.devices import thread_count
+from lsr_torch.kernels.cpu.cascade.memory import Memory
 from lsr_torch.training.cascade.tuning.carry import rewired
 
 SIZES = {
@@ -112,3 +115,21 @@ def test_pixels_that_16_bits_cannot_hold_go_through_the_floats(random_cascade, p
     lr[0] *= 3
     mixed = in_16_bits(network)(lr, True)
     assert torch.equal(mixed[:1], network(lr[:1], True)) and torch.equal(mixed[1:], in_16_bits(network)(lr[1:], True))
+
+
+@pytest.mark.parametrize("sizes", [{"scale": 3}, {"carry": 3, "lr_window": 3, "shared_structure": True, "int16": True}])
+def test_results_do_not_depend_on_what_memory_held(random_cascade, photo, monkeypatch, sizes):
+    model, lr, array = random_cascade(**sizes), two_crops(photo, 37, 21), Memory.array
+
+    def results(byte):
+        def filled(memory, name, *shape, **options):
+            is_new, made = name not in memory._arrays, array(memory, name, *shape, **options)
+            if is_new:
+                made.reshape(-1).view("uint8")[:] = byte
+            return made
+
+        monkeypatch.setattr(Memory, "array", filled)
+        unfrozen = copy.deepcopy(model).unfreeze().network
+        return [model(lr), *gradients(model.network, lr, True), *gradients(unfrozen, lr, True)]
+
+    assert all(map(torch.equal, results(0), results(255)))  # As floats, bytes of 255 are NaN.

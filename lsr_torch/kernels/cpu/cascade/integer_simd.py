@@ -12,8 +12,8 @@ _SHORTS, _WORDS, _FLOATS = Vector(types.int16, 16), Vector(types.int32, 8), Vect
 _SHORT, _WORD = ir.IntType(16), ir.IntType(32)
 
 
-def has_avx2(context: Any) -> bool:
-    return "+avx2" in context.codegen().magic_tuple()[2].split(",")
+def _has(context: Any, feature: str) -> bool:
+    return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
@@ -25,31 +25,40 @@ def _pick(builder: Any, a: Any, b: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_WORD, len(lanes)), list(lanes)))
 
 
-@intrinsic
-def splat_pair(typing: Any, array: Any, base: Any, step: Any) -> Any:
+@intrinsic(prefer_literal=True)
+def splat_pair(typing: Any, array: Any, base: Any, step: Any, lanes: Any) -> Any:
     """Repeat the two int16 values at `base + step` across a vector."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data
         address = builder.gep(builder.gep(data, [values[1]]), [values[2]])
         word = builder.load(builder.bitcast(address, _WORD.as_pointer()), align=1, typ=_WORD)
-        words = builder.insert_element(ir.Constant(ir.VectorType(_WORD, 8), ir.Undefined), word, _WORD(0))
-        return builder.bitcast(_pick(builder, words, words, [0] * 8), ir.VectorType(_SHORT, 16))
+        count = lanes.literal_value // 2
+        words = builder.insert_element(ir.Constant(ir.VectorType(_WORD, count), ir.Undefined), word, _WORD(0))
+        return builder.bitcast(_pick(builder, words, words, [0] * count), ir.VectorType(_SHORT, 2 * count))
 
-    return _SHORTS(array, types.intp, types.intp), build
+    return Vector(types.int16, lanes.literal_value)(array, types.intp, types.intp, lanes), build
+
+
+def _dot_pairs(context: Any, builder: Any, a: Any, b: Any) -> Any:
+    lanes = a.type.count
+    words = ir.VectorType(_WORD, lanes // 2)
+    # LLVM would find these instructions, but not once it has reordered a chain of sums.
+    if lanes == 32 and _has(context, "avx512bw"):
+        return _call(builder, "llvm.x86.avx512.pmaddw.d.512", words, a, b)
+    if lanes == 32:
+        halves = ([_pick(builder, value, value, range(first, first + 16)) for value in (a, b)] for first in (0, 16))
+        return _pick(builder, *(_dot_pairs(context, builder, *half) for half in halves), range(16))
+    if _has(context, "avx2"):
+        return _call(builder, "llvm.x86.avx2.pmadd.wd", words, a, b)
+    products = builder.mul(*(builder.sext(value, ir.VectorType(_WORD, lanes)) for value in (a, b)))
+    return builder.add(*(_pick(builder, products, products, range(first, lanes, 2)) for first in (0, 1)))
 
 
 @intrinsic
 def dot_pairs(typing: Any, a: Any, b: Any) -> Any:
-    """Multiply int16 lanes, and add each even product to the next, as int32."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if has_avx2(context):  # LLVM would find the instruction, but not once it has reordered a chain of sums.
-            return _call(builder, "llvm.x86.avx2.pmadd.wd", ir.VectorType(_WORD, 8), *values)
-        products = builder.mul(*(builder.sext(value, ir.VectorType(_WORD, 16)) for value in values))
-        return builder.add(*(_pick(builder, products, products, range(first, 16, 2)) for first in (0, 1)))
-
-    return _WORDS(_SHORTS, _SHORTS), build
+    """Multiply 16 or 32 int16 lanes, and add each even product to the next, as int32."""
+    return Vector(types.int32, a.lanes // 2)(a, b), lambda *call: _dot_pairs(*call[:2], *call[3])
 
 
 @intrinsic
@@ -57,7 +66,7 @@ def rounded(typing: Any, floats: Any) -> Any:
     """The nearest int32 of each lane."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if has_avx2(context):
+        if _has(context, "avx2"):
             return _call(builder, "llvm.x86.avx.cvt.ps2dq.256", ir.VectorType(_WORD, 8), *values)
         # A float of this size has no fraction, so adding it rounds, with no call on processors that lack `rint`.
         whole = _call(
@@ -83,15 +92,16 @@ def narrowed(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def high_halves(typing: Any, even: Any, odd: Any) -> Any:
-    """The upper 16 bits of each lane, taken from `even` and `odd` in turn."""
+def high_halves(typing: Any, words: Any) -> Any:
+    """The upper 16 bits of each of 16 lanes, taken from the first eight and the last eight in turn."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lowered = builder.lshr(values[0], ir.Constant(values[0].type, [16] * 8))
-        halves = (builder.bitcast(value, ir.VectorType(_SHORT, 16)) for value in (lowered, values[1]))
+        even, odd = (_pick(builder, values[0], values[0], range(first, first + 8)) for first in (0, 8))
+        lowered = builder.lshr(even, ir.Constant(even.type, [16] * 8))
+        halves = (builder.bitcast(value, ir.VectorType(_SHORT, 16)) for value in (lowered, odd))
         return _pick(builder, *halves, [lane + lane % 2 * 16 for lane in range(16)])
 
-    return _SHORTS(_WORDS, _WORDS), build
+    return _SHORTS(words), build
 
 
 @intrinsic

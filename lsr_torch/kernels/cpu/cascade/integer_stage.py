@@ -12,7 +12,7 @@ from lsr_torch.kernels.cpu.cascade.grid import BATCH, FIRST_SLOT, PLACES_FROM, P
 from lsr_torch.kernels.cpu.cascade.integer_simd import add_held, dot_pairs, high_halves, narrowed, rounded, splat_pair
 from lsr_torch.kernels.cpu.cascade.integer_tables import IntegerTables
 from lsr_torch.kernels.cpu.jit import inline, kernel
-from lsr_torch.kernels.cpu.simd import convert, get, load, prefetch, put, splat
+from lsr_torch.kernels.cpu.simd import convert, get, load, prefetch, put, shuffler, splat
 
 Array = np.ndarray
 
@@ -21,31 +21,22 @@ _WALKERS = 8  # Cells that walk together, to hide the wait for each other's load
 _CELLS_AHEAD = 8
 _CACHE_LINE = 64
 
+_low_half, _high_half = shuffler(*range(8)), shuffler(*range(8, 16))
+
 
 @inline
 def _add_pairs(source: Any, places: Array, slot: int, basis: Array, at: int, size: int, sums: Any) -> Any:
     image, pairs, pitch = source
     pa, pb = get(places, slot) * pitch, get(places, slot + 1) * pitch
     pc, pd = get(places, slot + 2) * pitch, get(places, slot + 3) * pitch
-    a0, a1, b0, b1, c0, c1, d0, d1 = sums
+    a, b, c, d = sums
     for index in range(len(pairs)):
-        low, high = load(basis, at + index * 2 * size, 16), load(basis, at + index * 2 * size + 16, 16)
-        step = get(pairs, index)
-        a, b = splat_pair(image, pa, step), splat_pair(image, pb, step)
-        a0, a1, b0, b1 = (
-            a0 + dot_pairs(a, low),
-            a1 + dot_pairs(a, high),
-            b0 + dot_pairs(b, low),
-            b1 + dot_pairs(b, high),
-        )
-        c, d = splat_pair(image, pc, step), splat_pair(image, pd, step)
-        c0, c1, d0, d1 = (
-            c0 + dot_pairs(c, low),
-            c1 + dot_pairs(c, high),
-            d0 + dot_pairs(d, low),
-            d1 + dot_pairs(d, high),
-        )
-    return a0, a1, b0, b1, c0, c1, d0, d1
+        weights, step = load(basis, at + index * 2 * size, 32), get(pairs, index)
+        a = a + dot_pairs(splat_pair(image, pa, step, 32), weights)
+        b = b + dot_pairs(splat_pair(image, pb, step, 32), weights)
+        c = c + dot_pairs(splat_pair(image, pc, step, 32), weights)
+        d = d + dot_pairs(splat_pair(image, pd, step, 32), weights)
+    return a, b, c, d
 
 
 @inline
@@ -57,33 +48,35 @@ def _fetch_ahead(state: Any, places: Array, slot: int) -> None:
 
 
 @inline
-def _encode(low: Any, high: Any, gain: float, factors: Array, start: int, size: int, out: Any, cell: int) -> None:
+def _narrow(floats: Any) -> Any:
+    return narrowed(rounded(_low_half(floats, floats)), rounded(_high_half(floats, floats)))
+
+
+@inline
+def _encode(sums: Any, gain: float, factors: Array, start: int, size: int, out: Any, cell: int) -> None:
     """Store 16 of a cell's codes, made unsigned, and values."""
-    (codes, values), a, b, gains = out, convert(low, np.float32), convert(high, np.float32), splat(gain, 8)
-    code = narrowed(rounded(a * load(factors, start, 8) * gains), rounded(b * load(factors, start + 8, 8) * gains))
+    (codes, values), floats = out, convert(sums, np.float32)
+    code = _narrow(floats * load(factors, start, 16) * splat(gain, 16))
     put(codes, cell * (size + TERMS) + start, convert(code + splat(np.int16(-(2**15)), 16), np.uint16))
-    value = narrowed(rounded(a * load(factors, size + start, 8)), rounded(b * load(factors, size + start + 8, 8)))
-    put(values, cell * size + start, value)
+    put(values, cell * size + start, _narrow(floats * load(factors, size + start, 16)))
 
 
 @inline
 def _project(sources: Any, cells: CellList, batch: int, tables: IntegerTables, size: int, out: Any) -> None:
     (lr, state), basis, factors, gains = sources, tables.basis, tables.factors, cells.gains
-    starts, zero = cells.pose_starts[batch // BATCH], splat(np.int32(0), 8)
+    starts, zero = cells.pose_starts[batch // BATCH], splat(np.int32(0), 16)
     for pose in range(POSES):
         # A short group runs into the next pose's cells, which are then done again.
         for cell in range(starts[pose], starts[pose + 1], _GROUP):
             for start in range(0, size, 16):
                 at, slot = (pose * basis.shape[1] * size + start) * 2, batch + cell
                 _fetch_ahead(state, cells.places, slot)
-                sums = _add_pairs(
-                    lr, cells.places, slot, basis, at, size, (zero, zero, zero, zero, zero, zero, zero, zero)
-                )
-                sums = _add_pairs(state, cells.places, slot, basis, at + len(lr[1]) * 2 * size, size, sums)
-                _encode(sums[0], sums[1], get(gains, slot), factors, start, size, out, cell)
-                _encode(sums[2], sums[3], get(gains, slot + 1), factors, start, size, out, cell + 1)
-                _encode(sums[4], sums[5], get(gains, slot + 2), factors, start, size, out, cell + 2)
-                _encode(sums[6], sums[7], get(gains, slot + 3), factors, start, size, out, cell + 3)
+                sums = _add_pairs(lr, cells.places, slot, basis, at, size, (zero, zero, zero, zero))
+                a, b, c, d = _add_pairs(state, cells.places, slot, basis, at + len(lr[1]) * 2 * size, size, sums)
+                _encode(a, get(gains, slot), factors, start, size, out, cell)
+                _encode(b, get(gains, slot + 1), factors, start, size, out, cell + 1)
+                _encode(c, get(gains, slot + 2), factors, start, size, out, cell + 2)
+                _encode(d, get(gains, slot + 3), factors, start, size, out, cell + 3)
     for cell in range(starts[POSES]):
         put(out[0], cell * (size + TERMS) + size, convert(load(cells.terms, (batch + cell) * TERMS, TERMS), np.uint16))
 
@@ -130,7 +123,7 @@ def _apply_leaves(values: Array, count: int, reached: Array, tables: IntegerTabl
             total = splat(np.int32(0), 8)
             for index in range(0, size, 2):
                 weights = _summed(leaves, reached, cell, trees, size * components, index * components + 2 * start)
-                total = total + dot_pairs(weights, splat_pair(values, cell * size, index))
+                total = total + dot_pairs(weights, splat_pair(values, cell * size, index, 16))
             put(out, cell * components + start, total)
 
 
@@ -155,9 +148,8 @@ def predictor(size: int, components: int, trees: int) -> Any:
                     _walk(codes, count, size + TERMS, tables.nodes[tree], tree * tables.nodes.shape[1], reached[tree])
                 _apply_leaves(values, count, reached, tables, (size, components, trees), sums)
                 for at in range(0, count * components, 16):
-                    low = convert(load(sums, at, 8), np.float32) * load(factors, at % components, 8)
-                    high = convert(load(sums, at + 8, 8), np.float32) * load(factors, at % components + 8, 8)
-                    put(out, batch * components + at, narrowed(rounded(low), rounded(high)))
+                    scaled = convert(load(sums, at, 16), np.float32) * load(factors, at % components, 16)
+                    put(out, batch * components + at, _narrow(scaled))
                 if len(kept):
                     for at in range(reached.size):
                         put(kept, batch // BATCH * reached.size + at, get(reached, at))
@@ -166,13 +158,25 @@ def predictor(size: int, components: int, trees: int) -> Any:
 
 
 @inline
-def _add_run(values: Array, first: int, components: int, decoder: Array, at: int, state: Array, to: int) -> None:
-    even = odd = splat(np.int32(2**15), 8)
-    for index in range(0, components, 2):
-        pair = splat_pair(values, first, index)
-        even = even + dot_pairs(pair, load(decoder, at + index * 16, 16))
-        odd = odd + dot_pairs(pair, load(decoder, at + index * 16 + 16, 16))
-    put(state, to, add_held(load(state, to, 16), high_halves(even, odd)))
+def _eight(values: Array, first: int) -> Any:
+    a, b = splat_pair(values, first, 0, 32), splat_pair(values, first, 2, 32)
+    return a, b, splat_pair(values, first, 4, 32), splat_pair(values, first, 6, 32)
+
+
+@inline
+def _decode_eight(eight: Any, decoder: Array, at: int) -> Any:
+    a = dot_pairs(eight[0], load(decoder, at, 32)) + dot_pairs(eight[1], load(decoder, at + 32, 32))
+    return a + dot_pairs(eight[2], load(decoder, at + 64, 32)) + dot_pairs(eight[3], load(decoder, at + 96, 32))
+
+
+@inline
+def _add_run(own: Any, components: int, decoder: Array, at: int, state: Array, to: int) -> None:
+    # The first eight come as vectors, since the compiler would load them again after every store.
+    values, first, eight = own
+    total = splat(np.int32(2**15), 16) + _decode_eight(eight, decoder, at)
+    for index in range(8, components, 8):
+        total = total + _decode_eight(_eight(values, first + index), decoder, at + index * 16)
+    put(state, to, add_held(load(state, to, 16), high_halves(total)))
 
 
 @cache
@@ -188,13 +192,11 @@ def spreader(components: int, rows: int, runs: int) -> Any:
             for index in range(cells.row_spans[y, 0], cells.row_spans[y, 1]):
                 corner, packed = get(cells.in_order, 2 * index) * pitch, get(cells.in_order, 2 * index + 1)
                 start, pose = (packed >> 3) * components, packed & (POSES - 1)
+                own = values, start, _eight(values, start)
                 for row in range(rows):
                     if whole or top <= y + row < bottom:
                         for run in range(runs):
-                            at, to = (
-                                ((pose * rows + row) * runs + run) * components * 16,
-                                row * stride * pitch + run * 16,
-                            )
-                            _add_run(values, start, components, decoder, at, state, corner + to)
+                            at = ((pose * rows + row) * runs + run) * components * 16
+                            _add_run(own, components, decoder, at, state, corner + row * stride * pitch + run * 16)
 
     return kernel(spread)

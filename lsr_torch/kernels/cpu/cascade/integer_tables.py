@@ -39,6 +39,14 @@ class IntegerTables(NamedTuple):
 
 
 @kernel
+def _aligned(size: int) -> Array:
+    """Room for int16 values that starts a cache line, which the widest vectors fill."""
+    raw = np.empty(size + 32, np.int16)
+    start = -np.int64(raw.ctypes.data) % 64 // 2
+    return raw[start : start + size]
+
+
+@kernel
 def _pair_basis(basis: Array, level_rows: int, centre_row: int, pixel_at: Array) -> tuple[Array, Array]:
     """Return the rounded basis for each pose, and the steps of each filter."""
     pixels, size = basis.shape
@@ -52,7 +60,7 @@ def _pair_basis(basis: Array, level_rows: int, centre_row: int, pixel_at: Array)
             whole[row, column] = np.rint(basis[row, column] * steps[column])
             level += whole[row, column] * (row < level_rows)
         whole[centre_row, column] -= level  # So that a filter still ignores the level exactly.
-    paired = np.empty((POSES, pixel_at.shape[1], size, 2), np.int16)
+    paired = _aligned(pixel_at.size * size).reshape(POSES, pixel_at.shape[1], size, 2)
     for pair in range(pixel_at.size // 2):
         first, second = get(pixel_at, 2 * pair), get(pixel_at, 2 * pair + 1)
         first, second = (pixels if first < 0 else first) * size, (pixels if second < 0 else second) * size
@@ -80,7 +88,7 @@ def _linear_nodes(features: Array, thresholds: Array, centre: Array, spread: Arr
 @kernel
 def _pair_leaves(leaves: Array) -> Array:
     trees, count, size, components = leaves.shape
-    paired = np.empty((trees, count, size // 2, components, 2), np.int8)
+    paired = _aligned(leaves.size // 2).view(np.int8).reshape(trees, count, size // 2, components, 2)
     for start in range(0, components, 8):
         for at in range(0, leaves.size, 2 * components):
             both = _interleaved(load(leaves, at + start, 8), load(leaves, at + components + start, 8))
@@ -98,7 +106,7 @@ def _pair_decoder(decoder: Array, pixel_at: Array) -> tuple[Array, Array]:
             largest[component] = max(largest[component], abs(decoder[component, pixel]))
         for pixel in range(pixels):
             whole[pixel, component] = np.rint(decoder[component, pixel] / largest[component] * MOST)
-    paired = np.empty((POSES, pixel_at.shape[1], count // 2, 2, 8, 2), np.int16)
+    paired = _aligned(pixel_at.size * count).reshape(POSES, pixel_at.shape[1], count // 2, 2, 8, 2)
     for run in range(pixel_at.size // 16):
         for value in range(16):
             pixel = get(pixel_at, run * 16 + value)

@@ -10,7 +10,7 @@ _CACHE_LINE = 64
 
 
 class Memory:
-    """Hands out aligned arrays by name, which hold zeros at first and later whatever was left in them.
+    """Hands out aligned arrays by name, which hold whatever was left in them.
 
     A caller that makes many passes keeps one, because fresh pages cost as much as a stage does.
     """
@@ -22,7 +22,7 @@ class Memory:
         held = self._arrays.get(name)
         if held is None or held.shape != shape:
             size = math.prod(shape) * np.dtype(dtype).itemsize
-            raw = np.zeros(size + _CACHE_LINE, np.uint8)
+            raw = np.empty(size + _CACHE_LINE, np.uint8)
             start = -raw.ctypes.data % _CACHE_LINE
             held = self._arrays[name] = raw[start : start + size].view(dtype).reshape(shape)
         return held
