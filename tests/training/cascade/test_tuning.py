@@ -64,7 +64,7 @@ def test_the_kernel_moves_leaves_as_the_definition_does(random_cascade, photo):
 def test_new_and_rescaled_carry_planes_change_nothing(random_cascade, photo):
     network, lr = random_cascade(carry=1).network, pair(photo, 2)[0]
     wider = rewired(network, 3, False, seed=0)
-    set_carry_scale(wider, lr)
+    set_carry_scale(wider)
     assert (wider(lr) - network(lr)).abs().median() < 1e-6 and wider.wiring.carry == 3
 
 

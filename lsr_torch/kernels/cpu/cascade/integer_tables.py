@@ -16,13 +16,13 @@ from lsr_torch.kernels.cpu.simd import get, load, put, shuffler
 
 Array = np.ndarray
 
-# Planes count from mid-grey in these steps of white. Carry planes share the steps, and so must stay within about 1.
-STEPS = 128 * WHITE
+# Planes count from mid-grey in these steps of white, and so stay within 2. Black-and-white patterns need that room.
+STEPS = 64 * WHITE
 MOST = 2**15 - 1
-# Each filter of the basis gets this length, which leaves an int32 room for a window of length 4.
+# Each filter of the basis gets this length, which leaves an int32 room for a window of length 8.
 _FILTER_LENGTH = 16_000
 # Coefficients, per unit of their filter's length, are held within this.
-_LARGEST_WINDOW = 2
+_LARGEST_WINDOW = 4
 # A code is linear here, in these steps of its spread. Thresholds are mapped to match, so nothing needs a division.
 _CODE_STEPS = 2048
 

@@ -9,8 +9,9 @@ from lsr_torch.features.cells import CARRY_WINDOW
 from lsr_torch.models.cascade import Cascade, reference
 
 _FIRST_NOISE = 0.03
-# The largest value seen in a plane is set to this, which leaves 16-bit kernels room for rarer ones.
-_LARGEST_SEEN = 0.3
+# The largest value that hard patterns leave in a plane is set to this. The 16-bit kernels hold up to 2.
+_LARGEST_SEEN = 1.8
+_PATTERN_SIDE = 48
 
 
 def rewired(network: Cascade, carry: int, int16: bool, seed: int) -> Cascade:
@@ -26,8 +27,16 @@ def rewired(network: Cascade, carry: int, int16: bool, seed: int) -> Cascade:
     return wider
 
 
-def set_carry_scale(network: Cascade, lr: Tensor) -> None:
-    """Scale each carry plane to suit these images. What is read is scaled back, so the output stays as it is."""
+def _hard_patterns() -> Tensor:
+    """Random black and white blocks of 1 to 3 pixels, which drive a cascade far harder than photos do."""
+    dots = torch.from_numpy(np.random.default_rng(0).integers(2, size=(_PATTERN_SIDE, _PATTERN_SIDE))).float()
+    lines = (torch.arange(_PATTERN_SIDE) // side for side in (1, 2, 3))
+    return torch.stack([dots[line][:, line] for line in lines])[:, None]
+
+
+def set_carry_scale(network: Cascade) -> None:
+    """Scale each carry plane to fill 16 bits. What is read is scaled back, so the output stays as it is."""
+    lr = _hard_patterns().to(network.settings.device)
     wiring, stages = network.wiring, [stage.tables() for stage in network.stages]
     states = reference.states(lr, network.start.weight, stages, wiring)
     largest = torch.stack([carry.abs().amax((0, 2, 3)) for _, carry in states]).amax(0)

@@ -2,11 +2,9 @@
 
 import logging
 import time
-from collections import deque
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from lsr_torch.errors import TrainingError
 from lsr_torch.features.cells import CARRY_WINDOW
@@ -26,7 +24,6 @@ log = logging.getLogger(__name__)
 NAME = "tuning"
 SECONDS_BETWEEN_SAVES = 60
 _REPORTS = 5
-_BATCHES_FOR_SCALE = 3
 
 
 def seconds_a_step(config: CascadeConfig, tuning: Tuning) -> float:
@@ -49,8 +46,6 @@ def _tune(job: Job, config: CascadeConfig, tuning: Tuning, network: Cascade, sha
     done, saved = int(state["steps done"]), time.monotonic()
     job.skip(share * done / tuning.steps)
 
-    # A resumed run must end by seeing the same last crops.
-    last: deque[Tensor] = deque(maxlen=_BATCHES_FOR_SCALE)
     for number, (lr, hr) in enumerate(batches(job.sources, config, tuning, job.workers, done), done + 1):
         try:
             learner.step(number, gradients([stage.tables() for stage in network.stages], lr, hr))
@@ -59,16 +54,15 @@ def _tune(job: Job, config: CascadeConfig, tuning: Tuning, network: Cascade, sha
             diverged = True
         if diverged:
             raise TrainingError(f"tuning diverged at step {number}: lower tuning.rate and tuning.leaf_rate")
-        last.append(lr)
         job.advance(share / tuning.steps)
         if number < tuning.steps and number % -(-tuning.steps // _REPORTS) == 0:
             job.validate(f"{NAME} {number}", partial(network, kernels=job.kernels))
-        if time.monotonic() - saved >= SECONDS_BETWEEN_SAVES and number <= tuning.steps - _BATCHES_FOR_SCALE:
+        if time.monotonic() - saved >= SECONDS_BETWEEN_SAVES and number < tuning.steps:
             state["steps done"].fill_(number)
             job.journal.save_unfinished(NAME, state)
             saved = time.monotonic()
     if network.wiring.carry:
-        set_carry_scale(network, torch.cat(list(last)))
+        set_carry_scale(network)
     return network.state_dict()
 
 
