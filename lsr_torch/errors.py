@@ -27,3 +27,7 @@ class TrainingError(LSRError):
 
 class MissingExtraError(LSRError, ImportError):
     """A feature whose optional dependencies are not installed."""
+
+
+class CompilerError(LSRError):
+    """A C compiler that an export needs, and that is missing or fails."""

@@ -1,7 +1,7 @@
 """Everything that is timed side by side."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from statistics import median
@@ -113,8 +113,8 @@ def torch_peers(arena: Arena) -> Iterator[Contender]:
         yield Contender(name, "peer", TORCH, Job(network, lr), memory_format)
 
 
-def onnx_peers(arena: Arena) -> Iterator[Contender]:
-    for name in SHAPES:
+def onnx_peers(arena: Arena, names: Iterable[str] = SHAPES) -> Iterator[Contender]:
+    for name in names:
         lr = arena.crop if SHAPES[name].enlarges_first else arena.luma.cpu()
         yield Contender(name, "peer", ONNX_RUNTIME, Job(peer_session(peer_network(name, arena.scale)), lr))
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lsr_torch.benchmark import contenders
 from lsr_torch.benchmark.arena import Arena, Job
+from lsr_torch.benchmark.c_export import c_contenders
 from lsr_torch.benchmark.memory import peak_bytes
 from lsr_torch.benchmark.steps import growing_variants
 from lsr_torch.benchmark.timing import timed
@@ -31,6 +32,7 @@ Runs = dict[tuple[str, str], list[float]]
 MIB = 2**20
 # How often the large image repeats the frame, down and across.
 REPEATS = (5, 2)
+C_PEER = "SESR-M5"
 
 
 class CannotRunError(LSRError):
@@ -139,3 +141,21 @@ def video(arena: Arena) -> Rows:
 def onnx(arena: Arena) -> Rows:
     _require_onnx_runtime()
     return _race(arena, contenders.onnx_models(arena))
+
+
+def c(arena: Arena) -> Rows:
+    """Each cascade's C on one thread, with its time over its own kernels', and a peer under ONNX Runtime."""
+    cascades = {name: model for name, model in arena.models.items() if model.network.family == "cascade"}
+    if arena.device.type != "cpu" or not cascades:
+        raise CannotRunError("it needs the CPU and a cascade")
+    with thread_count(1):
+        groups = [c_contenders(arena, cascades)]
+        try:
+            _require_onnx_runtime()
+            groups.append(contenders.onnx_peers(arena, [C_PEER]))
+        except MissingExtraError as error:
+            log.warning("%s", error)
+        rows = _race(arena, chain(*groups))
+    for before, row in pairwise([{}, *rows]):
+        row["over_kernels"] = row["ns_per_pixel"] / before["ns_per_pixel"] if row["backend"].startswith("C,") else None
+    return rows

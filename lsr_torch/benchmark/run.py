@@ -13,7 +13,7 @@ from lsr_torch.benchmark.contenders import LANCZOS
 from lsr_torch.benchmark.machine import describe_machine
 from lsr_torch.benchmark.quality import measure_quality
 from lsr_torch.devices import resolve_device
-from lsr_torch.errors import MissingExtraError, ModelFileError, UsageError
+from lsr_torch.errors import CompilerError, MissingExtraError, ModelFileError, UsageError
 from lsr_torch.evaluation.datasets import open_sets
 from lsr_torch.evaluation.names import brief_names, distinct_names
 from lsr_torch.evaluation.protocol import DEFAULT_SCALE, Protocol
@@ -101,6 +101,6 @@ def run_benchmark(
         log.info("Timing: %s", part)
         try:
             report[part] = getattr(all_parts, part)(arena)
-        except (all_parts.CannotRunError, MissingExtraError) as error:
+        except (all_parts.CannotRunError, CompilerError, MissingExtraError) as error:
             report["skipped"][part] = str(error)
     return report

@@ -45,6 +45,7 @@ _TABLES = {
         _NAME | {"pipeline": ("Pipeline", ""), "frames_a_second": ("Frames a second", ",.1f")},
     ),
     "onnx": ("Exported models under ONNX Runtime, beside their own kernels", _RACE),
+    "c": ("Models exported to C, on one thread", _RACE | {"over_kernels": ("Time over kernels", _RATIO)}),
 }
 _QUALITY = _NAME | {"psnr": ("PSNR (dB)", ".2f"), "source": ("Source", "")}
 _IMAGE = {"image": ("Picture", "")}

@@ -25,8 +25,8 @@ def _parse_size(ctx: click.Context, param: click.Parameter, text: str) -> tuple[
     "--part",
     "parts",
     multiple=True,
-    type=click.Choice([*_DEFAULT_PARTS, "onnx"]),
-    help="What to measure. Repeatable.  [default: all but onnx]",
+    type=click.Choice([*_DEFAULT_PARTS, "onnx", "c"]),
+    help="What to measure. Repeatable.  [default: all but onnx and c]",
 )
 @click.option(
     "--model",

@@ -1,5 +1,6 @@
 import json
 import mmap
+import shutil
 import sys
 from pathlib import Path
 
@@ -322,3 +323,17 @@ def test_on_a_gpu(lsr):
     assert status == 0
     assert {row["backend"] for row in rows} == {"triton", "torch"}
     assert all(row["peak_mib"] >= 64 * 48 * 4 / 2**20 for row in rows)
+
+
+def test_the_c_part_times_cascades_beside_their_kernels(lsr, monkeypatch):
+    if not shutil.which("gcc"):
+        pytest.skip("needs gcc")
+    call = ("bench", "--model", PAPER, "--model", CASCADE, *TINY, "--part", "c", "--device", "cpu")
+    rows = json.loads(lsr(*call, "--json")[1])["c"]
+    ways = [(backend, detail) for detail in ("", "RGB") for backend in ("numba", "C, gcc")]
+    assert [(row["backend"], row["detail"]) for row in rows if row["kind"] == "model"] == ways
+    assert rows[1]["over_kernels"] == rows[1]["ns_per_pixel"] / rows[0]["ns_per_pixel"]
+
+    monkeypatch.setenv("PATH", "")
+    status, out, _ = lsr(*call)
+    assert status == 1 and "Skipped c: Running the C export needs a C compiler" in out

@@ -79,7 +79,7 @@ def _interleave(lines: Array, scale: int, width: int, output: Array, at: int) ->
             put(output, at + x * scale + phase, get(lines, phase * (width + SLACK) + x))
 
 
-class _Pairs(NamedTuple):
+class Pairs(NamedTuple):
     """A grid's windows as pairs of neighbouring values, which are the same in every pose."""
 
     lr: Array
@@ -103,14 +103,14 @@ def _pairs(windows: Windows, first_pixel: int) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=16)
-def _pairs_for(grid: Grid, carry_pixels: int) -> _Pairs:
+def pairs_for(grid: Grid, carry_pixels: int) -> Pairs:
     (lr, lr_at), (state, state_at) = _pairs(grid.lr_windows, 0), _pairs(grid.read_windows, grid.lr_windows.pixels)
     first_carried = grid.lr_windows.pixels + grid.read_windows.pixels - carry_pixels
     only_carry = ~((state_at[0] >= 0) & (state_at[0] < first_carried)).any(1)
     order, written = np.argsort(only_carry, kind="stable"), grid.written_windows.pixel_at
     written = np.pad(written, ((0, 0), (0, 0), (0, -written.shape[2] % 16)), constant_values=-1)
     read_at = np.ascontiguousarray(np.concatenate([lr_at, state_at[:, order]], axis=1))
-    return _Pairs(lr, state[order], int((~only_carry).sum()), read_at, written.reshape(POSES, -1, 16))
+    return Pairs(lr, state[order], int((~only_carry).sum()), read_at, written.reshape(POSES, -1, 16))
 
 
 class IntegerPass(Pass):
@@ -134,7 +134,7 @@ class IntegerPass(Pass):
         grid, record, pairs = (
             self.grid,
             self._record(index, stage, cells),
-            _pairs_for(self.grid, self.wiring.carry_pixels),
+            pairs_for(self.grid, self.wiring.carry_pixels),
         )
         (_, trees, _, size, count), rows = stage.leaves.shape, grid.written_windows.pixel_at.shape[1]
         level = len(record.basis) - self.wiring.carry_pixels, grid.lr_windows.pixels // 2

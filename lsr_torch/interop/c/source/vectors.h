@@ -1,0 +1,185 @@
+/* Vectors of LANES values: all that differs between processors.
+ *
+ * `floats` and `words` take C's operators, with each other and with scalars. In the plain fallback they are scalars.
+ * A word is a 32-bit sum or a pair of 16-bit values. It is unsigned so that sums may wrap.
+ */
+
+#if defined(LSR_PLAIN) || !(defined(__clang__) || __GNUC__ >= 9)
+#define LANES 1
+#elif defined(__AVX2__)
+#include <immintrin.h>
+#define LANES 8
+#elif defined(__SSE2__)
+#include <emmintrin.h>
+#define LANES 4
+#elif defined(__AARCH64EL__) && defined(__ARM_NEON)
+#include <arm_neon.h>
+#define LANES 4
+#elif defined(__wasm_simd128__)
+#include <wasm_simd128.h>
+#define LANES 4
+#else
+#define LANES 1
+#endif
+
+#if defined(__clang__) || __GNUC__ >= 9
+#define INLINE static inline __attribute__((always_inline, unused))
+#define OUTLINE static __attribute__((noinline))
+#define copy_bytes __builtin_memcpy
+#define fill_bytes __builtin_memset
+#define prefetch __builtin_prefetch
+#else
+#include <string.h>
+#define INLINE static inline
+#define OUTLINE static
+#define copy_bytes memcpy
+#define fill_bytes memset
+#define prefetch(address) (void)(address)
+#endif
+
+/* Marks a short loop whose arrays must become registers, even at -O2. */
+#if LANES == 1
+#define UNROLLED
+#elif defined(__clang__)
+#define UNROLLED _Pragma("unroll 16")
+#else
+#define UNROLLED _Pragma("GCC unroll 16")
+#endif
+
+#if LANES == 1
+#include <math.h>
+
+typedef float floats;
+typedef uint32_t words;
+typedef union {
+    uint32_t word;
+    int32_t sum;
+    int16_t half[2];
+} lane;
+
+INLINE words joined(int first, int second) { return (lane){.half = {(int16_t)first, (int16_t)second}}.word; }
+INLINE int half(words pair, int which) { return (lane){pair}.half[which]; }
+INLINE int held(int value) { return value < INT16_MIN ? INT16_MIN : value > INT16_MAX ? INT16_MAX : value; }
+INLINE int nearest(float value) {
+    return value <= INT16_MIN ? INT16_MIN : value >= INT16_MAX ? INT16_MAX : (int)(value + (value < 0 ? -0.5f : 0.5f));
+}
+
+/* Add to each sum the two products of its pair of weights with a pair of values, which is the same in every lane. */
+INLINE words add_products(words sums, words weights, words pair) {
+    return sums + (words)(half(weights, 0) * half(pair, 0)) + (words)(half(weights, 1) * half(pair, 1));
+}
+/* Add 16-bit values, where they cannot overflow and where they must be held within their range. */
+INLINE words add_shorts(words a, words b) { return joined(half(a, 0) + half(b, 0), half(a, 1) + half(b, 1)); }
+INLINE words add_held(words a, words b) { return joined(held(half(a, 0) + half(b, 0)), held(half(a, 1) + half(b, 1))); }
+/* 2 * LANES bytes as 16-bit values. */
+INLINE words load_widened(const int8_t *from) { return joined(from[0], from[1]); }
+/* The upper 16 bits of each sum, from `even` and `odd` in turn. */
+INLINE words high_halves(words even, words odd) { return joined((lane){even}.sum >> 16, (lane){odd}.sum >> 16); }
+/* The nearest 16-bit values to the lanes of `a`, then to those of `b`. */
+INLINE words to_shorts(floats a, floats b) { return joined(nearest(a), nearest(b)); }
+INLINE floats root(floats value) { return sqrtf(value); }
+INLINE floats magnitude(floats value) { return fabsf(value); }
+INLINE floats to_floats(words sums) { return (float)(lane){sums}.sum; }
+INLINE words truncated(floats value) { return (words)value; }
+INLINE floats where_less(floats a, floats b, floats then, floats otherwise) { return a < b ? then : otherwise; }
+
+#else
+typedef float floats __attribute__((vector_size(4 * LANES)));
+typedef uint32_t words __attribute__((vector_size(4 * LANES)));
+typedef int32_t signed_words __attribute__((vector_size(4 * LANES)));
+typedef uint16_t shorts __attribute__((vector_size(4 * LANES)));
+
+INLINE words add_shorts(words a, words b) { return (words)((shorts)a + (shorts)b); }
+INLINE floats magnitude(floats value) { return (floats)((words)value & 0x7fffffffu); }
+INLINE floats to_floats(words sums) { return __builtin_convertvector((signed_words)sums, floats); }
+INLINE words truncated(floats value) { return (words)__builtin_convertvector(value, signed_words); }
+INLINE floats where_less(floats a, floats b, floats then, floats otherwise) {
+    const words less = (words)(a < b);
+    return (floats)((less & (words)then) | (~less & (words)otherwise));
+}
+
+#if defined(__AVX2__)
+INLINE words add_products(words sums, words weights, words pair) {
+    return sums + (words)_mm256_madd_epi16((__m256i)weights, (__m256i)pair);
+}
+INLINE words add_held(words a, words b) { return (words)_mm256_adds_epi16((__m256i)a, (__m256i)b); }
+INLINE words load_widened(const int8_t *from) {
+    return (words)_mm256_cvtepi8_epi16(_mm_loadu_si128((const void *)from));
+}
+INLINE words high_halves(words even, words odd) {
+    return (words)_mm256_blend_epi16((__m256i)(even >> 16), (__m256i)odd, 0xaa);
+}
+INLINE words to_shorts(floats a, floats b) {
+    const __m256 most = _mm256_set1_ps(INT16_MAX); /* What overflows would convert to the least int32. */
+    const __m256i low = _mm256_cvtps_epi32(_mm256_min_ps(a, most)), high = _mm256_cvtps_epi32(_mm256_min_ps(b, most));
+    return (words)_mm256_permute4x64_epi64(_mm256_packs_epi32(low, high), 0xd8);
+}
+INLINE floats root(floats value) { return _mm256_sqrt_ps(value); }
+
+#elif defined(__SSE2__)
+INLINE words add_products(words sums, words weights, words pair) {
+    return sums + (words)_mm_madd_epi16((__m128i)weights, (__m128i)pair);
+}
+INLINE words add_held(words a, words b) { return (words)_mm_adds_epi16((__m128i)a, (__m128i)b); }
+INLINE words load_widened(const int8_t *from) {
+    const __m128i bytes = _mm_loadl_epi64((const void *)from);
+    return (words)_mm_srai_epi16(_mm_unpacklo_epi8(bytes, bytes), 8);
+}
+INLINE words high_halves(words even, words odd) { return even >> 16 | (odd & 0xffff0000u); }
+INLINE words to_shorts(floats a, floats b) {
+    const __m128 most = _mm_set1_ps(INT16_MAX);
+    return (words)_mm_packs_epi32(_mm_cvtps_epi32(_mm_min_ps(a, most)), _mm_cvtps_epi32(_mm_min_ps(b, most)));
+}
+INLINE floats root(floats value) { return _mm_sqrt_ps(value); }
+
+#elif defined(__ARM_NEON)
+INLINE words add_products(words sums, words weights, words pair) {
+    const int16x8x2_t apart = vuzpq_s16((int16x8_t)weights, (int16x8_t)weights);
+    const int32x4_t first = vmlal_laneq_s16((int32x4_t)sums, vget_low_s16(apart.val[0]), (int16x8_t)pair, 0);
+    return (words)vmlal_laneq_s16(first, vget_low_s16(apart.val[1]), (int16x8_t)pair, 1);
+}
+INLINE words add_held(words a, words b) { return (words)vqaddq_s16((int16x8_t)a, (int16x8_t)b); }
+INLINE words load_widened(const int8_t *from) { return (words)vmovl_s8(vld1_s8(from)); }
+INLINE words high_halves(words even, words odd) { return (words)vtrn2q_s16((int16x8_t)even, (int16x8_t)odd); }
+INLINE words to_shorts(floats a, floats b) {
+    return (words)vqmovn_high_s32(vqmovn_s32(vcvtnq_s32_f32((float32x4_t)a)), vcvtnq_s32_f32((float32x4_t)b));
+}
+INLINE floats root(floats value) { return (floats)vsqrtq_f32((float32x4_t)value); }
+
+#else
+INLINE words add_products(words sums, words weights, words pair) {
+    return sums + (words)wasm_i32x4_dot_i16x8((v128_t)weights, (v128_t)pair);
+}
+INLINE words add_held(words a, words b) { return (words)wasm_i16x8_add_sat((v128_t)a, (v128_t)b); }
+INLINE words load_widened(const int8_t *from) { return (words)wasm_i16x8_load8x8(from); }
+INLINE words high_halves(words even, words odd) { return even >> 16 | (odd & 0xffff0000u); }
+INLINE v128_t nearest(floats value) { return wasm_i32x4_trunc_sat_f32x4(wasm_f32x4_nearest((v128_t)value)); }
+INLINE words to_shorts(floats a, floats b) { return (words)wasm_i16x8_narrow_i32x4(nearest(a), nearest(b)); }
+INLINE floats root(floats value) { return (floats)wasm_f32x4_sqrt((v128_t)value); }
+#endif
+#endif
+
+INLINE floats every(float value) { return value - (floats){0}; }
+INLINE floats least(floats a, floats b) { return where_less(a, b, a, b); }
+INLINE floats most(floats a, floats b) { return where_less(b, a, a, b); }
+
+INLINE floats load(const float *from) {
+    floats value;
+    copy_bytes(&value, from, sizeof value);
+    return value;
+}
+
+INLINE words load_words(const void *from) {
+    words value;
+    copy_bytes(&value, from, sizeof value);
+    return value;
+}
+
+INLINE void store(float *to, floats value) { copy_bytes(to, &value, sizeof value); }
+INLINE void store_words(void *to, words value) { copy_bytes(to, &value, sizeof value); }
+
+/* The shift that puts a value in a word's byte of this index, whatever the byte order. */
+INLINE int byte_shift(int index) {
+    const uint32_t shifts = 0x18100800;
+    return ((const uint8_t *)&shifts)[index];
+}
