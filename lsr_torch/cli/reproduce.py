@@ -2,13 +2,15 @@
 
 import contextlib
 import io
+import logging
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
 
 from lsr_torch.cli import upscale
 from lsr_torch.cli.options import ListOptions, compute_options
-from lsr_torch.models.shipped import VIDEO_MODEL
+from lsr_torch.models.shipped import AUTO, VIDEO_MODEL
 
 _FOLDER = click.Path(readable=False, path_type=Path)
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -48,18 +50,28 @@ _add_table("types", "representation types")
 _add_table("fusion", "clustering and fusion schemes")
 
 
+@contextlib.contextmanager
+def _choosing_quietly() -> Iterator[None]:
+    log = logging.getLogger("lsr_torch.upscaling.choosing")
+    log.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        log.setLevel(logging.NOTSET)
+
+
 @command.command("real", cls=ListOptions)
 @click.option("--photos", multiple=True, metavar="DIR...", type=_FOLDER, help="Sets of clean photos.")
 @click.option("--screens", multiple=True, metavar="DIR...", type=_FOLDER, help="Sets of screenshots.")
 @click.option("--clips", multiple=True, metavar="DIR...", type=_FOLDER, help="Folders that each hold a clip's frames.")
-@click.option("--model", metavar="M", help="As for lsr upscale.  [default: that command's]")
+@click.option("--model", metavar="M", default=AUTO, show_default=True, help="As for lsr upscale.")
 @_json_option
 @compute_options
 def real(
     photos: tuple[Path, ...],
     screens: tuple[Path, ...],
     clips: tuple[Path, ...],
-    model: str | None,
+    model: str,
     as_json: bool,
     device: str,
 ) -> None:
@@ -73,9 +85,9 @@ def real(
     from lsr_torch.plain_text import json_text
 
     def run_upscale(arguments: list[str]) -> None:
-        # The command itself, so that its defaults are what is measured. It prints only the names of scratch files.
-        options = ["--device", device, *(["--model", model] if model else [])]
-        with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO())):
+        # The command itself, so that its defaults are what is measured. It would speak only of scratch files.
+        options = ["--device", device, "--model", model]
+        with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO())), _choosing_quietly():
             upscale.command.main([*arguments, *options], "lsr upscale", standalone_mode=False)
 
     rows = score_real_files(photos, screens, clips, run_upscale)

@@ -15,7 +15,7 @@ from lsr_torch.errors import ModelFileError, UsageError
 from lsr_torch.kernels.choice import uses_kernels
 from lsr_torch.models.card import Card
 from lsr_torch.models.layer import LSR, check_options
-from lsr_torch.models.shipped import DEFAULT_MODEL, SHIPPED, shipped_path, shipped_scales
+from lsr_torch.models.shipped import AUTO, DEFAULT_MODEL, SHIPPED, shipped_path, shipped_scales
 
 FORMAT = "lsr-torch"
 FORMAT_VERSION = 2
@@ -60,6 +60,8 @@ def save(model: LSR, path: str | os.PathLike[str]) -> None:
 
 def _read(path: Path, **options: Any) -> LSR:
     if not path.is_file():
+        if str(path) == AUTO:
+            raise ModelFileError(f"{AUTO} chooses only when files are upscaled; name a model ({', '.join(SHIPPED)})")
         problem = "is a folder" if path.is_dir() else "no such file"
         raise ModelFileError(f"{path}: {problem}, and not a shipped model ({', '.join(SHIPPED)})")
     with path.open("rb") as file:

@@ -15,10 +15,10 @@ from tqdm.contrib.logging import logging_redirect_tqdm
 from lsr_torch.devices import resolve_device
 from lsr_torch.errors import MediaError, MissingExtraError, UsageError
 from lsr_torch.media.formats import format_by_name
-from lsr_torch.models.shipped import DEFAULT_MODEL, VIDEO_MODEL
+from lsr_torch.models.shipped import AUTO
 from lsr_torch.progress import progress_bar
+from lsr_torch.upscaling.choosing.selector import Selector
 from lsr_torch.upscaling.image import enlarge_file
-from lsr_torch.upscaling.model_set import ModelSet
 from lsr_torch.upscaling.plan import Job, plan_batch
 from lsr_torch.upscaling.retrying import shrinking_tiles
 from lsr_torch.upscaling.sizing import factor_between
@@ -62,9 +62,8 @@ class Batch:
         if kind:
             kind.require_codec()
         device = resolve_device(settings.device)
-        self._models = ModelSet(settings.model or DEFAULT_MODEL, device, settings.backend)
-        self._clip_models = self._models if settings.model else ModelSet(VIDEO_MODEL, device, settings.backend)
-        self._sizing = self._models.sizing(settings.scale, settings.width, settings.height)
+        self._selector = Selector(settings.model or AUTO, device, settings.backend)
+        self._sizing = self._selector.default.sizing(settings.scale, settings.width, settings.height)
         self._plan = plan_batch(inputs, settings.out, self._sizing.tag, kind, settings.overwrite)
 
     def run(self, on_written: Callable[[Path], None]) -> Tally:
@@ -87,7 +86,7 @@ class Batch:
 
     def _enlarge_image(self, job: Job) -> None:
         quality, max_pixels, wrap = self._settings.quality, self._settings.max_pixels, self._settings.wrap
-        enlarge_file(job.source, job.target, self._models, self._sizing, job.kind, quality, max_pixels, wrap)
+        enlarge_file(job.source, job.target, self._selector, self._sizing, job.kind, quality, max_pixels, wrap)
 
     def _enlarge_clip(self, job: Job) -> None:
         # Imported here, so that a batch of images does not wait for the video code.
@@ -96,11 +95,11 @@ class Batch:
         if self._settings.wrap:
             raise MediaError(f"{job.source}: --wrap is for pictures, not clips")
         size, factor, max_pixels = None, self._sizing.scale, self._settings.max_pixels
-        if factor is None or factor not in self._clip_models.scales:
+        if factor is None or factor not in self._selector.default.scales:
             old_size = video_size(job.source, max_pixels=max_pixels)
             size = self._sizing.output_size(old_size)
             factor = factor_between(old_size, size)
-        model = self._clip_models.nearest(factor)
+        model = self._selector.for_clip(job.source, factor, max_pixels)
         options = {"size": size, "max_pixels": max_pixels, **self._settings.clip}
         shrinking_tiles(job.source, [model], partial(upscale_video, job.source, job.target, model, **options))
 

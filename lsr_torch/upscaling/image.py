@@ -15,8 +15,9 @@ from lsr_torch.media.reading import MAX_PIXELS, check_pixel_count, identify, ope
 from lsr_torch.media.world_files import carry_world_file
 from lsr_torch.media.writing import check_size, write_picture
 from lsr_torch.models.shipped import DEFAULT_MODEL
+from lsr_torch.upscaling.choosing.selector import Selector
 from lsr_torch.upscaling.frames import enlarge_frame
-from lsr_torch.upscaling.model_set import ModelSet, ModelSource
+from lsr_torch.upscaling.model_set import ModelSource
 from lsr_torch.upscaling.retrying import shrinking_tiles
 from lsr_torch.upscaling.sizing import Sizing, factor_between
 
@@ -55,7 +56,7 @@ def _read(source: Path, kind: Format, sizing: Sizing, max_pixels: int) -> Pictur
 def enlarge_file(
     source: Path,
     target: Path,
-    models: ModelSet,
+    selector: Selector,
     sizing: Sizing,
     kind: Format | None,
     quality: int | None,
@@ -76,6 +77,7 @@ def enlarge_file(
         notes.append(f"the quality setting has no effect on {kind.name}")
     for note in notes:
         log.warning("%s: %s", source, note)
+    models = selector.for_picture(source, picture.frames) if max(factors) > 1 else selector.default
     chains = [models.chain(factor) for factor in factors]
     steps = list(zip(picture.frames, sizes, chains, strict=True))
     frames = shrinking_tiles(source, set().union(*chains), lambda: [enlarge_frame(*step, wrap) for step in steps])
@@ -100,9 +102,9 @@ def upscale_image(
     """Enlarge an image file as `lsr upscale` does, with its depth, transparency, frames and metadata.
 
     `target` is replaced if it exists, and its extension sets the format. What that format cannot hold is logged as a
-    warning. `model` is a shipped name, a model file, or a loaded model, which stays on its own device. Give any `scale`
-    above 1, or a `width` or `height` in pixels; the default is the model's own scale. `quality`, from 1 to 100, is for
-    the lossy formats. `wrap` is for a texture that tiles, and keeps it seamless.
+    warning. `model` is "auto", a shipped name, a model file, or a loaded model, which stays on its own device. Give any
+    `scale` above 1, or a `width` or `height` in pixels; the default is the model's own scale. `quality`, from 1 to 100,
+    is for the lossy formats. `wrap` is for a texture that tiles, and keeps it seamless.
 
     Raises `MediaError` for a file that cannot be read or written, `UsageError` for a wrong argument, and
     `MissingExtraError` for a format whose codec is not installed.
@@ -112,5 +114,6 @@ def upscale_image(
         raise UsageError(f"{target}: an input is never written over")
     if quality is not None and quality not in range(1, 101):
         raise UsageError(f"the quality must be a whole number from 1 to 100, not {quality}")
-    kind, models = format_for_name(source, target), ModelSet(model, device)
-    enlarge_file(source, target, models, models.sizing(scale, width, height), kind, quality, max_pixels, wrap)
+    kind, selector = format_for_name(source, target), Selector(model, device)
+    sizing = selector.default.sizing(scale, width, height)
+    enlarge_file(source, target, selector, sizing, kind, quality, max_pixels, wrap)

@@ -10,7 +10,7 @@ from lsr_torch.upscaling import model_set, upscale_image
 class Interpolator(torch.nn.Module):
     """Stands in for a model with Lanczos, whose output a test can predict."""
 
-    reach, pixel_range, device, tile = 3, 1.0, torch.device("cpu"), None
+    reach, pixel_range, device, tile, chroma = 3, 1.0, torch.device("cpu"), None, None
 
     def __init__(self, scale):
         super().__init__()

@@ -13,6 +13,7 @@ from lsr_torch.cli.upscale import command
 from lsr_torch.media.codecs import png
 from lsr_torch.media.formats import FORMATS
 from lsr_torch.media.reading import MAX_PIXELS
+from lsr_torch.models.shipped import shipped_scales
 
 pytestmark = pytest.mark.usefixtures("lanczos_models")
 
@@ -48,7 +49,8 @@ def files(folder="."):
 )
 def test_output_names(lsr, arguments, output, kind, size):
     make("in/a.JPG")
-    assert lsr("upscale", *arguments.split()) == (0, f"{output}\n", "")
+    said = "in/a.JPG: chose photo, since it is a JPEG of quality 75\n"
+    assert lsr("upscale", *arguments.split()) == (0, f"{output}\n", said)
     assert set(files()) == {"in/a.JPG", output}
     with Image.open(output) as image:
         assert (image.format, image.size) == (kind, size)
@@ -67,7 +69,7 @@ def test_a_folder_keeps_its_names_and_formats(lsr):
     Path("in/notes.txt").write_text("text")
     status, _, errors = lsr("upscale", "in", "-o", "out")
     assert (status, files("out")) == (0, names)
-    assert errors == "4 written, 1 passed over as neither images nor clips\n"
+    assert errors.splitlines()[4:] == ["4 written, 1 passed over as neither images nor clips"]
     assert {Image.open(f"out/{name}").format for name in names} == {"PNG"}
 
 
@@ -89,7 +91,7 @@ def test_a_batch_resumes_and_does_not_read_its_own_output(lsr, lanczos_models):
     Path("in/big/a.png").write_text("done")
     assert lsr("upscale", "in", "-o", "in/big")[:2] == (0, "in/big/b.png\n")
     status, written, errors = lsr("upscale", "in", "-o", "in/big")
-    assert (status, written, lanczos_models) == (0, "", [("best", 2)])
+    assert (status, written, len(lanczos_models)) == (0, "", 1)
     assert "2 skipped" in errors and Path("in/big/a.png").read_text() == "done"
     assert lsr("upscale", "in", "-o", "in/big", "--overwrite")[:2] == (0, "in/big/a.png\nin/big/b.png\n")
     assert Image.open("in/big/a.png").size == (16, 12)
@@ -191,7 +193,7 @@ def test_clips_in_a_folder_get_the_video_model_and_options(lsr, monkeypatch, lan
     assert lsr("upscale", "in", "-o", "out", *arguments.split())[:2] == (0, "out/a.png\nout/b.mp4\n")
     [(paths, given)] = calls
     assert paths == (Path("in/b.3gp"), Path("out/b.mp4")) and options.items() <= given.items()
-    assert lanczos_models[-1] == ("fast", scale)
+    assert lanczos_models[-1] == ("video" if shipped_scales("video") else "fast", scale)
 
 
 def test_help_does_not_import_torch():

@@ -20,7 +20,8 @@ from lsr_torch.media.video.clip import Clip, Fields, Frame
 from lsr_torch.models.layer import LSR
 from lsr_torch.models.shipped import VIDEO_MODEL
 from lsr_torch.progress import progress_bar
-from lsr_torch.upscaling.model_set import ModelSet, ModelSource
+from lsr_torch.upscaling.choosing.selector import Selector
+from lsr_torch.upscaling.model_set import ModelSource
 from lsr_torch.upscaling.sizing import factor_between
 from lsr_torch.upscaling.video.pipeline import enlarging
 from lsr_torch.upscaling.video.planes import resize_chroma
@@ -75,15 +76,15 @@ def _plan(
     """Return the clip as it is, the clip as it will be, and the model to run."""
     if size is not None and not (len(size) == 2 and all(isinstance(side, int) and side > 0 for side in size)):
         raise UsageError(f"the size must be (height, width), in whole numbers above 0, not {size}")
-    clip, models = _probe(source, max_pixels), ModelSet(model)
+    clip, selector = _probe(source, max_pixels), Selector(model)
     from lsr_torch.media.video.interlacing import progressive
 
-    scale = min(models.scales)
+    scale = min(selector.default.scales)
     height, width = clip.turned(size) if size else (clip.size[0] * scale, clip.size[1] * scale)
     if height * width > _MOST_PIXELS:
         raise UsageError(f"{source}: {width}x{height} is larger than a frame of video can be")
     result = replace(progressive(clip, fields), size=(height, width))
-    return clip, result, models.nearest(factor_between(clip.size, result.size))
+    return clip, result, selector.for_clip(source, factor_between(clip.size, result.size), max_pixels)
 
 
 def _job(source: Path, model: LSR, *settings: object) -> str:
@@ -147,9 +148,9 @@ def upscale_video(
 ) -> None:
     """Enlarge a local clip into the container that `target`'s extension names, with its sound, subtitles and tags.
 
-    `model` is a loaded model, a shipped name or a file. `size` is the output's (height, width) after its rotation, in
-    place of the model's scale. `target` appears, or is replaced, only once it is whole. After an interruption, the
-    same call goes on from near where it stopped. docs/video.md describes the other arguments.
+    `model` is "auto", a loaded model, a shipped name or a file. `size` is the output's (height, width) after its
+    rotation, in place of the model's scale. `target` appears, or is replaced, only once it is whole. After an
+    interruption, the same call goes on from near where it stopped. docs/video.md describes the other arguments.
     """
     source, target = Path(source), Path(target)
     fields = Fields(deinterlace, field_order, field_rate, detelecine)

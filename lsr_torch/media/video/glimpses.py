@@ -1,0 +1,41 @@
+"""A quick look at a clip: how it is coded, and a few of its frames."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+import av
+import numpy as np
+
+from lsr_torch.media.video.reading import Reader
+
+_FRAMES_A_GLIMPSE = 24  # So that looking costs little beside enlarging, for a short clip too.
+
+
+class Coding(NamedTuple):
+    codec: str
+    is_lossy: bool  # or may be
+    bits_a_pixel: float | None
+
+
+def coding(reader: Reader) -> Coding:
+    """What the header says. Where it gives no bit rate, that of the whole file stands in."""
+    decoder = reader.decoder
+    context, frames = decoder.stream.codec_context, reader.expected_frames(decoder.rate)
+    bits = context.bit_rate / decoder.rate if context.bit_rate else frames and 8 * decoder.container.size / frames
+    pixels = context.width * context.height
+    return Coding(context.codec.canonical_name, context.codec.lossy, float(bits / pixels) if bits and pixels else None)
+
+
+def glimpses(reader: Reader, most: int) -> Iterator[np.ndarray]:
+    """Yield up to `most` key frames from along the clip, as 8-bit RGB (H, W, 3). The reader is then of no more use."""
+    container, stream = reader.decoder.container, reader.decoder.stream
+    count = min((reader.expected_frames(reader.decoder.rate) or 0) // _FRAMES_A_GLIMPSE + 1, most)
+    for index in range(count):
+        with suppress(av.FFmpegError):  # Damage is for the enlargement to report. Some streams cannot seek.
+            if container.duration:
+                container.seek((container.start_time or 0) + container.duration * (index + 1) // (count + 1))
+        with suppress(av.FFmpegError):
+            for picture in islice(container.decode(stream), 1):
+                yield picture.to_ndarray(format="rgb24", threads=1)

@@ -1,0 +1,41 @@
+"""Giving each file its model: the one that was named, or one that is chosen for it."""
+
+import logging
+import math
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+import torch
+
+from lsr_torch.media.picture import Frame
+from lsr_torch.models.layer import LSR
+from lsr_torch.models.shipped import AUTO, DEFAULT_MODEL
+from lsr_torch.upscaling.choosing.rules import Choice
+from lsr_torch.upscaling.choosing.sources import choose_for_clip, choose_for_picture
+from lsr_torch.upscaling.model_set import ModelSet, ModelSource
+
+log = logging.getLogger(__name__)
+
+
+class Selector:
+    """Loads each model once, however many files it serves."""
+
+    def __init__(self, model: ModelSource, device: str | torch.device = "cpu", backend: str = "auto") -> None:
+        self._is_auto = model == AUTO
+        self._shipped = cache(lambda name: ModelSet(name, device, backend))
+        # It sets the default scale, which names the outputs before any file is read.
+        self.default = self._shipped(DEFAULT_MODEL) if self._is_auto else ModelSet(model, device, backend)
+
+    def _announced(self, path: Path, choice: Choice) -> ModelSet:
+        log.info("%s: chose %s, since %s", path, *choice)
+        return self._shipped(choice.model)
+
+    def for_picture(self, path: Path, frames: Sequence[Frame]) -> ModelSet:
+        return self._announced(path, choose_for_picture(frames, path)) if self._is_auto else self.default
+
+    def for_clip(self, path: Path, factor: float, max_pixels: int) -> LSR:
+        if not self._is_auto:
+            return self.default.nearest(factor)
+        scale = min(max(math.ceil(factor), min(self.default.scales)), max(self.default.scales))
+        return self._announced(path, choose_for_clip(path, scale, max_pixels)).nearest(factor)

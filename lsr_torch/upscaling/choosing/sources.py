@@ -1,0 +1,59 @@
+"""Gathering the evidence from a picture or a clip."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lsr_torch.extras import require_extra
+from lsr_torch.media.levels import working_levels
+from lsr_torch.media.picture import Frame
+from lsr_torch.media.reading import MAX_PIXELS
+from lsr_torch.models.shipped import DEFAULT_MODEL, VIDEO_MODEL
+from lsr_torch.upscaling.choosing.jpeg_traces import stated_quality
+from lsr_torch.upscaling.choosing.patches import Patches, take_patches
+from lsr_torch.upscaling.choosing.rules import Choice, Finding, choose, examine
+
+_MOST_FRAMES = 3
+_LEVELS_STRIDE = 4
+# Delivery codecs use under 1 bit a pixel, and those for editing and mastering 3 or more.
+_MASTERING_BITS = 2
+
+
+def _spread(count: int) -> list[int]:
+    """The frames to look at. The very first is often blank."""
+    looks = min(count, _MOST_FRAMES)
+    return [count * (2 * look + 1) // (2 * looks) for look in range(looks)]
+
+
+def _joined(parts: Iterable[Patches | None]) -> Patches | None:
+    found = [part for part in parts if part]
+    return Patches(*map(np.concatenate, zip(*found, strict=True))) if found else None
+
+
+def _frame_patches(frame: Frame) -> Patches | None:
+    sparse = replace(frame, pixels=frame.pixels[::_LEVELS_STRIDE, ::_LEVELS_STRIDE])
+    return take_patches(frame.colour[..., :3], *working_levels(sparse.colour, sparse))
+
+
+def choose_for_picture(frames: Sequence[Frame], path: Path) -> Choice:
+    """Choose once for all the frames or pages that were read from `path`. Any model reaches any scale, in steps."""
+    is_lossy = frames[0].metadata.lossy
+    patches = _joined(_frame_patches(frames[index]) for index in _spread(len(frames)))
+    return choose(examine(patches, is_lossy, stated_quality(path) if is_lossy else None), DEFAULT_MODEL, ("photo",))
+
+
+def choose_for_clip(path: Path, scale: int | None = None, max_pixels: int = MAX_PIXELS) -> Choice:
+    """Choose once for a whole clip. Frames are decoded only if its codec and bit rate leave room for doubt."""
+    require_extra("video", f"{path}: video")
+    from lsr_torch.media.video.glimpses import coding, glimpses
+    from lsr_torch.media.video.reading import open_clip
+
+    with open_clip(path, max_pixels) as reader:
+        codec, is_lossy, bits = coding(reader)
+        if is_lossy and (bits or 0) < _MASTERING_BITS:
+            finding = Finding(f"it is compressed with {codec}" + (f" to {bits:.2g} bits a pixel" if bits else ""))
+        else:
+            finding = examine(_joined(map(take_patches, glimpses(reader, _MOST_FRAMES))))
+    return choose(finding, VIDEO_MODEL, ("video", "photo"), scale)
