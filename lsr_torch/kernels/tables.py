@@ -47,7 +47,7 @@ class Wiring(NamedTuple):
 
     A stage reads a window of the LR image, one of the estimate and one of each of the `carry` planes, in that order,
     and adds to a window of the estimate and of each carry plane. With `shared_structure`, all stages take their
-    cells' poses, contrast and terms from the first estimate. `int16` lets kernels round the planes to 16 bits.
+    cells' poses, contrast and terms from the first estimate. With `int16` they work in `features.fixed_point`.
     """
 
     scale: int

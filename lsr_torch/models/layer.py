@@ -119,6 +119,7 @@ class LSR(nn.Module):
         """Undo `unfreeze`, keeping what was learned."""
         for stage in self._stages:
             stage.freeze()
+        self.network.prepare()
         return self
 
     @property

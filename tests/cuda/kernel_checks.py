@@ -142,6 +142,15 @@ def test_cascade_with_carry_planes(scale, carry, lr_window, shared, lr):
     assert_alike(result, network(image.double()), share=0.03)
 
 
+def test_cascade_in_fixed_point(lr):
+    sizes = {"context": 1, "overlap": 1, "coefficients": 16, "components": 8, "trees": 2, "depth": 3, "stages": 4}
+    wiring = {"scale": 2, "flat": 4, "carry": 3, "lr_window": 3, "shared_structure": True, "int16": True}
+    network, image = with_random_weights("cascade", **wiring, **sizes), lr[:, :1, :9, :13]
+    network.prepare()
+    result = cascade.run_cascade(image, network.start.weight, [s.tables() for s in network.stages], network.wiring)
+    assert (result - network(image)).abs().max() < 1e-5 < (result - network(image.double())).abs().median()
+
+
 def test_the_most_trees_do_not_overflow_their_sums(lr):
     sizes = {"context": 0, "overlap": 0, "coefficients": 16, "components": 8, "trees": 256, "depth": 1}
     network = with_random_weights("cascade", scale=2, flat=0, stages=1, **sizes)

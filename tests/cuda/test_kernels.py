@@ -51,12 +51,13 @@ def assert_sound(kernels, names):
         assert kernel.metadata.shared <= 48 * 1024  # What every CUDA GPU has.
 
 
-@pytest.mark.parametrize("sizes", [(2, 1, 1, 16, 8, 10, 9, 3), (3, 9, 3, 48, 24, 1, 1, 0)], ids=str)
+@pytest.mark.parametrize("sizes", [(2, 1, 1, 16, 8, 10, 9, 3, True, True), (3, 9, 3, 48, 24, 1, 1, 0)], ids=str)
 def test_cascade_compiles_for_sm_80(compiled, sizes):
     from lsr_torch.kernels.triton.cascade import run_cascade
 
     names = ("scale", "context", "overlap", "coefficients", "components", "trees", "depth", "carry")
-    network = lsr_torch.LSR("cascade", flat=1, stages=2, **dict(zip(names, sizes, strict=True))).network
+    names += ("shared_structure", "int16")
+    network = lsr_torch.LSR("cascade", flat=1, stages=2, **dict(zip(names, sizes, strict=False))).network
     for lr in (torch.zeros(1, 1, 16, 32), torch.zeros(2, 1, 1, 7)):
         run_cascade(lr, network.start.weight, [stage.tables() for stage in network.stages], network.wiring)
     assert_sound(compiled, {"pad", "start", "cell_tensors", "predict", "blend"})

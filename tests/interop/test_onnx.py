@@ -91,8 +91,8 @@ def test_it_runs_without_pytorch(exported):
     assert result.stdout == "(1, 3, 8, 10)\n"
 
 
-def test_carry_planes_and_a_shared_structure(random_cascade, photo, tmp_path):
-    model, lr = random_cascade(carry=2, shared_structure=True, lr_window=3), photo[:, 1:2, 90:130, 170:215]
+def test_carry_planes_a_shared_structure_and_fixed_point(random_cascade, photo, tmp_path):
+    model, lr = random_cascade(carry=2, shared_structure=True, lr_window=3, int16=True), photo[:, 1:2, 90:130, 170:215]
     export_onnx(model, tmp_path / "model.onnx")
     sr = torch.from_numpy(open_session(tmp_path / "model.onnx").run(["sr"], {"lr": lr.numpy()})[0])
     assert ((sr - model(lr)).abs() > 1e-5).sum() <= 0.005 * sr.numel()

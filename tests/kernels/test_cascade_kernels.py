@@ -73,10 +73,12 @@ def test_reach_covers_a_shared_structure(random_cascade, photo, scale, context, 
     assert torch.equal(model(lr), whole)
 
 
-def test_a_smooth_16_bit_ramp_stays_smooth():
+def test_a_smooth_16_bit_ramp_stays_smooth(random_cascade):
     ramp = (30_000 + 7 * torch.arange(64.0)).expand(1, 1, 40, 64) / 65_535
     steps = lsr_torch.load("best")(ramp)[0, 0, 40, 20:-20].diff() * 65_535
     assert (steps - 3.5).abs().max() < 0.5
+    network = random_cascade(carry=3, lr_window=3, shared_structure=True, int16=True).network
+    assert (network(ramp, True) - network(ramp.double())).abs().max() < 0.1 / 65_535
 
 
 def in_16_bits(network):
@@ -91,14 +93,25 @@ def in_16_bits(network):
         {"scale": 4, "coefficients": 32, "components": 24, "overlap": 2, "trees": 3, "lr_window": 1},
     ],
 )
-def test_16_bit_stages_follow_the_floats(random_cascade, photo, sizes):
-    network = random_cascade(shared_structure=True, **sizes).network
-    for size in ((1, 1), (3, 37), (70, 41)):
-        lr = two_crops(photo, *size)
-        exact, rounded = network(lr), in_16_bits(network)(lr, True)
-        # Random leaves differ far more than trained ones, so the few cells that take another branch are left out.
-        assert (rounded - exact).abs().flatten().quantile(0.75) < 0.05 / 255
-    assert (exact - network(lr, stages=0)).abs().median() > 0.2 / 255 and not torch.equal(rounded, network(lr, True))
+def test_16_bit_kernels_round_exactly_as_the_reference(random_cascade, photo, sizes):
+    smooth = random_cascade(shared_structure=True, stages=5, **sizes).network
+    network = in_16_bits(smooth)
+    for size, gain in (((1, 1), 1), ((3, 37), 3), ((70, 41), 1)):
+        lr = two_crops(photo, *size) * gain
+        # One value that was rounded the other way would change the steps of all the pixels around it.
+        assert ((network(lr, True) - network(lr)).abs() > 1e-5).float().mean() < 0.03
+    change = (network(lr) - smooth(lr)).abs().median()
+    assert 1e-5 < change < 0.2 * (smooth(lr) - smooth(lr, stages=0)).abs().median()
+
+
+def test_16_bit_stages_pass_the_floats_gradient(random_cascade, photo):
+    network, lr = (
+        random_cascade(carry=3, lr_window=3, shared_structure=True, int16=True).network,
+        two_crops(photo, 30, 21),
+    )
+    (fast,), (plain,) = gradients(network, lr, True), gradients(network, lr, False)
+    assert (fast - plain).norm() <= 2e-3 * plain.norm()
+    assert torch.autograd.gradcheck(network, lr[:1, :, :4, :4].double().requires_grad_(), eps=1e-9, fast_mode=True)
 
 
 def test_16_bit_stages_give_the_same_bits_on_any_threads_and_tiles(random_cascade, photo):
@@ -108,13 +121,6 @@ def test_16_bit_stages_give_the_same_bits_on_any_threads_and_tiles(random_cascad
     model.tile = 23
     with thread_count(3):
         assert torch.equal(model(lr), whole)
-
-
-def test_pixels_that_16_bits_cannot_hold_go_through_the_floats(random_cascade, photo):
-    network, lr = random_cascade(carry=3, lr_window=3, shared_structure=True).network, two_crops(photo, 20, 20)
-    lr[0] *= 3
-    mixed = in_16_bits(network)(lr, True)
-    assert torch.equal(mixed[:1], network(lr[:1], True)) and torch.equal(mixed[1:], in_16_bits(network)(lr[1:], True))
 
 
 @pytest.mark.parametrize("sizes", [{"scale": 3}, {"carry": 3, "lr_window": 3, "shared_structure": True, "int16": True}])

@@ -62,13 +62,15 @@ def _cascade_parts(network: Cascade) -> tuple[list[FunctionProto], Callable[[Ten
     wiring = network.wiring
     for stage in network.stages:
         stage.freeze()
+    network.round_weights()
 
-    def forward(lr: Tensor) -> Tensor:
-        planes: Sequence[Tensor] = _first_planes(network, lr)
+    def forward(given: Tensor) -> Tensor:
+        lr, first = _first_planes(network, given)
+        planes: Sequence[Tensor] = first
         cells = reference.busy_cells(lr, planes[0], wiring) if wiring.shared_structure else ()
         for index, stage in enumerate(network.stages):
             planes = call_to_update(f"stage{index}", planes, [lr, *_weights(stage).values(), *cells])
-        return planes[0]
+        return reference.finished(given, network.start.weight, first[0], planes[0], wiring)
 
     template, functions = _trace_stage(network), []
     for index, stage in enumerate(network.stages):
@@ -79,10 +81,11 @@ def _cascade_parts(network: Cascade) -> tuple[list[FunctionProto], Callable[[Ten
     return functions, forward
 
 
-def _first_planes(network: Cascade, lr: Tensor) -> list[Tensor]:
-    """The estimate, and the carry planes if there are any."""
-    estimate, wiring = reference.first_estimate(lr, network.start.weight, network.scale), network.wiring
-    return [estimate, reference.empty_carry(lr, wiring)] if wiring.carry else [estimate]
+def _first_planes(network: Cascade, given: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """The LR image, beside the estimate and any carry planes."""
+    wiring = network.wiring
+    lr, estimate = reference.first_planes(given, network.start.weight, wiring)
+    return lr, [estimate, reference.empty_carry(lr, wiring)] if wiring.carry else [estimate]
 
 
 def _weights(stage: Stage) -> dict[str, Tensor]:
@@ -91,7 +94,7 @@ def _weights(stage: Stage) -> dict[str, Tensor]:
 
 def _trace_stage(network: Cascade) -> FunctionProto:
     stage, wiring, lr = network.stages[0], network.wiring, torch.rand(_EXAMPLE, generator=torch.Generator())
-    planes, weights = _first_planes(network, lr), _weights(stage)
+    (lr, planes), weights = _first_planes(network, lr), _weights(stage)
 
     def apply_trees(tables: StageTables, exact: Tensor, values: Tensor) -> Tensor:
         return call("forest", [exact.to(torch.uint8), values], (values.shape[0], len(stage.decoder)))

@@ -7,6 +7,7 @@ import triton
 from torch import Tensor
 
 from lsr_torch.features.cells import CARRY_CELL, CARRY_WINDOW, PADDING, least_contrast
+from lsr_torch.features.fixed_point import PLANE_BITS, fixed, fixed_pixels
 from lsr_torch.kernels.tables import StageTables, Wiring
 from lsr_torch.kernels.triton import planes
 from lsr_torch.kernels.triton.launch import PIXELS, WIDENING, over_pixels, own_copy, resident_programs
@@ -50,6 +51,7 @@ def _windows(
         least_contrast=least_contrast(wiring.flat),
         SCALE=wiring.scale,
         CARRY=wiring.carry,
+        FIXED=wiring.int16,
         LR_WINDOW=wiring.lr_window,
         INPUT_SIDE=wiring.input_side(stage),
         OUTPUT_SIDE=wiring.output_side(stage),
@@ -65,6 +67,7 @@ def _windows(
 
 
 def _enlarge(image: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring) -> Tensor:
+    """Return the last estimate or, with `int16`, what the stages added to the first."""
     (height, width), scale = image.shape, wiring.scale
     lr = image.new_empty(height + 2 * PADDING, width + 2 * PADDING)
     planes.pad[over_pixels(lr.numel())](own_copy(image), lr, height, width, PIXELS)
@@ -76,6 +79,7 @@ def _enlarge(image: Tensor, start: Tensor, stages: Sequence[StageTables], wiring
         return plane
 
     estimate = fill(planes.start, lr, start, start.shape[-1], last=not stages)
+    first = estimate = fixed(estimate, PLANE_BITS) if wiring.int16 else estimate
     carry = lr.new_zeros(max(wiring.carry, 1), *(side * CARRY_CELL for side in lr.shape))
     tensors = lr.new_empty(3, *lr.shape)
     for number, stage in enumerate(stages, 1):
@@ -88,7 +92,13 @@ def _enlarge(image: Tensor, start: Tensor, stages: Sequence[StageTables], wiring
             sizes = height, width, PADDING * CARRY_CELL, CARRY_CELL, CARRY_WINDOW, PIXELS
             grid = *over_pixels(carry[0].numel()), wiring.carry
             planes.blend[grid](before, windows[side * side :].clone(), carry, *sizes)
-    return estimate
+    inside = slice(PADDING * scale, -PADDING * scale)
+    return estimate - first[inside, inside] if wiring.int16 else estimate
+
+
+def _in_fixed_point(image: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring) -> Tensor:
+    smooth = _enlarge(image, start, [], wiring._replace(int16=False))
+    return smooth + _enlarge(fixed_pixels(image), start, stages, wiring) if stages else smooth
 
 
 def run_cascade(lr: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring) -> Tensor:
@@ -96,5 +106,5 @@ def run_cascade(lr: Tensor, start: Tensor, stages: Sequence[StageTables], wiring
     results = lr.new_empty(len(lr), 1, lr.shape[2] * wiring.scale, lr.shape[3] * wiring.scale)
     with torch.cuda.device_of(lr):
         for image, result in zip(lr[:, 0], results[:, 0], strict=True):
-            result.copy_(_enlarge(image, start, stages, wiring))
+            result.copy_((_in_fixed_point if wiring.int16 else _enlarge)(image, start, stages, wiring))
     return results

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from lsr_torch.features import cells
+from lsr_torch.features import cells, fixed_point
 from lsr_torch.kernels.triton.launch import kernel
 from lsr_torch.kernels.triton.planes import PADDING
 from lsr_torch.kernels.triton.structure import TERMS, describe
@@ -13,6 +13,15 @@ CARRY_CELL, CARRY_WINDOW = tl.constexpr(cells.CARRY_CELL), tl.constexpr(cells.CA
 # Rows of a matrix product that are done at once: the fewest that `tl.dot` takes.
 CHUNK = tl.constexpr(16)
 TREES_AT_ONCE = tl.constexpr(4)
+PLANE_STEPS, VALUE_STEPS = tl.constexpr(2.0**fixed_point.PLANE_BITS), tl.constexpr(2.0**fixed_point.VALUE_BITS)
+MOST = tl.constexpr(float(fixed_point.MOST))
+WHOLE = tl.constexpr(1.5 * 2**23)  # A float of this size has no fraction, so adding it rounds.
+
+
+@triton.jit
+def _fixed(values: tl.tensor, STEPS: tl.constexpr) -> tl.tensor:
+    """`fixed_point.fixed`."""
+    return (tl.minimum(tl.maximum(values * STEPS, -MOST - 1), MOST) + WHOLE - WHOLE) * (1 / STEPS)
 
 
 @triton.jit
@@ -98,6 +107,7 @@ def _decode(
     SIDE: tl.constexpr,
     WRITTEN: tl.constexpr,
     COMPONENTS: tl.constexpr,
+    FIXED: tl.constexpr,
 ) -> None:
     """Store the window that follows the `done` pixels of the others, with its pose undone."""
     component = tl.arange(0, predicted.shape[0])[None, :]
@@ -106,6 +116,8 @@ def _decode(
         exists = pixel[:, None] < SIDE * SIDE
         shapes = decoder + component * WRITTEN + done + pixel[:, None]
         window = tl.dot(tl.load(shapes, exists & (component < COMPONENTS), 0.0), predicted, input_precision="ieee")
+        if FIXED:
+            window = tl.floor(window * PLANE_STEPS + 0.5) * (1 / PLANE_STEPS)
         row = (done + _posed(pixel, pose, SIDE, SIDE)).to(tl.int64)
         tl.store(targets[None, :] + row * count, window, exists & stored[None, :])
 
@@ -133,6 +145,7 @@ def predict(
     least_contrast: float,
     SCALE: tl.constexpr,
     CARRY: tl.constexpr,
+    FIXED: tl.constexpr,
     LR_WINDOW: tl.constexpr,
     INPUT_SIDE: tl.constexpr,
     OUTPUT_SIDE: tl.constexpr,
@@ -193,6 +206,8 @@ def predict(
         code = quantise(total * (sign / contrast)[None, :], mean, deviation)
         tl.store(codes + coefficient * BLOCK + lane[None, :], code, used)
         scaled = total * tl.load(steps + coefficient, used, 0.0)
+        if FIXED:
+            scaled = _fixed(scaled, VALUE_STEPS)
         tl.store(values + lane[None, :] * COEFFICIENTS + coefficient, scaled, used)
         tl.debug_barrier()
 
@@ -208,10 +223,12 @@ def predict(
         tl.debug_barrier()
 
         predicted = tl.load(components + component[:, None] * BLOCK + lane[None, :], component[:, None] < COMPONENTS, 0)
+        if FIXED:
+            predicted = _fixed(predicted, PLANE_STEPS)
         AREA: tl.constexpr = OUTPUT_SIDE * OUTPUT_SIDE
         WRITTEN: tl.constexpr = AREA + CARRY * CARRY_WINDOW * CARRY_WINDOW
         targets, stored = windows + cell, first + lane < count
-        _decode(predicted, decoder, pose, targets, stored, count, 0, OUTPUT_SIDE, WRITTEN, COMPONENTS)
+        _decode(predicted, decoder, pose, targets, stored, count, 0, OUTPUT_SIDE, WRITTEN, COMPONENTS, FIXED)
         for plane in tl.static_range(CARRY):
             done = AREA + plane * CARRY_WINDOW * CARRY_WINDOW
-            _decode(predicted, decoder, pose, targets, stored, count, done, CARRY_WINDOW, WRITTEN, COMPONENTS)
+            _decode(predicted, decoder, pose, targets, stored, count, done, CARRY_WINDOW, WRITTEN, COMPONENTS, FIXED)

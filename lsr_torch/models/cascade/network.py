@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from lsr_torch.features.banks import FilterBank
 from lsr_torch.features.cells import LR_WINDOW
+from lsr_torch.features.fixed_point import WEIGHT_BITS, fixed
 from lsr_torch.features.quantiser import Quantiser
 from lsr_torch.features.structure import TERMS
 from lsr_torch.frozen import Frozen
@@ -153,15 +154,27 @@ class Cascade(Network):
             coding = [torch.stack(list(stage.quantiser.buffers()))[:, -TERMS:] for stage in self.stages]
             alike = all(torch.equal(coding[0], other) for other in coding)
             require(alike, "stages that share their structure must code its terms alike")
+        self.round_weights()
+
+    @torch.no_grad()
+    def round_weights(self) -> None:
+        """With `int16`, round the weights that are frozen. The start filter's taps still add up to 1."""
+        if not self.wiring.int16:
+            return
+        start = self.start.weight
+        for weight in (start, *(table for s in self.stages if s.frozen for table in (s.basis, s.decoder))):
+            weight.copy_(fixed(weight, WEIGHT_BITS))
+        start[:, 0, reference.START_WINDOW // 2, reference.START_WINDOW // 2] += 1 - start.sum((1, 2, 3))
 
     def forward(self, lr: Tensor, kernels: Kernels = False, stages: int | None = None) -> Tensor:
         """Run the first `stages` stages, by default all."""
         tables = [stage.tables() for stage in list(self.stages)[:stages]]
         start: Tensor = self.start.weight
         wiring = self.wiring
-        if not all(stage.frozen for stage in self.stages):
-            wiring = wiring._replace(int16=False)  # The weights' gradients are those of the floats.
-        elif kernels:
+        frozen = all(stage.frozen for stage in self.stages)
+        if not frozen or lr.dtype == torch.float64:  # Whoever learns, or asks for doubles, wants a smooth function.
+            wiring = wiring._replace(int16=False)
+        if frozen and kernels:
             # A parent's `requires_grad_()` sets the flags, but is no reason to pay for the weights' gradients.
             start, tables = start.detach(), [StageTables(*(table.detach() for table in stage)) for stage in tables]
         return operator.enlarge(lr, start, tables, wiring, kernels)

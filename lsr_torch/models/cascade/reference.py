@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from lsr_torch.features.cells import CARRY_CELL, CARRY_WINDOW, PADDING, Cells, Windows, least_contrast
+from lsr_torch.features.fixed_point import PLANE_BITS, VALUE_BITS, fixed, fixed_pixels, fixed_upward
 from lsr_torch.features.quantiser import exact_codes
 from lsr_torch.features.windows import rows_to_compute
 from lsr_torch.imaging.padding import pad_symmetric
@@ -31,6 +32,19 @@ class Busy(NamedTuple):
 
 def first_estimate(lr: Tensor, start: Tensor, scale: int) -> Tensor:
     return functional.pixel_shuffle(functional.conv2d(pad_symmetric(lr, START_WINDOW // 2), start.to(lr.dtype)), scale)
+
+
+def first_planes(lr: Tensor, start: Tensor, wiring: Wiring) -> tuple[Tensor, Tensor]:
+    """The LR image and the first estimate, as the stages see them."""
+    if not wiring.int16:
+        return lr, first_estimate(lr, start, wiring.scale)
+    lr = fixed_pixels(lr)
+    return lr, fixed(first_estimate(lr, start, wiring.scale), PLANE_BITS)
+
+
+def finished(lr: Tensor, start: Tensor, first: Tensor, last: Tensor, wiring: Wiring) -> Tensor:
+    """The result, from the first and the last estimate. Only corrections are rounded, so a deep picture stays deep."""
+    return first_estimate(lr, start, wiring.scale) + (last - first) if wiring.int16 else last
 
 
 def empty_carry(lr: Tensor, wiring: Wiring) -> Tensor:
@@ -72,8 +86,12 @@ def run_stage(
         inputs = torch.cat([inputs, windows.read(carry, CARRY_CELL, CARRY_WINDOW)], dim=1)
     coefficients = inputs @ stage.basis.to(lr.dtype)
     features = torch.cat([coefficients / cells.contrast[:, None], cells.terms], dim=1)
-    components = trees(stage, exact_codes(features, stage.centre, stage.spread), coefficients * stage.steps)
-    outputs = components @ stage.decoder.to(lr.dtype)
+    codes, values = exact_codes(features, stage.centre, stage.spread), coefficients * stage.steps
+    if wiring.int16:
+        components = fixed(trees(stage, codes, fixed(values, VALUE_BITS)), PLANE_BITS)
+        outputs = fixed_upward(components @ stage.decoder * windows.sign) * windows.sign
+    else:
+        outputs = trees(stage, codes, values) @ stage.decoder.to(lr.dtype)
     if wiring.carry:
         carry = carry + windows.overlap_add(outputs[:, side * side :], CARRY_CELL, CARRY_WINDOW)
     return estimate + windows.overlap_add(outputs[:, : side * side], scale, side), carry
@@ -83,7 +101,7 @@ def states(
     lr: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring, trees: Trees = apply_trees
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield the estimate and the carry planes, at first and after each stage."""
-    estimate, carry = first_estimate(lr, start, wiring.scale), empty_carry(lr, wiring)
+    (lr, estimate), carry = first_planes(lr, start, wiring), empty_carry(lr, wiring)
     yield estimate, carry
     for index, stage in enumerate(stages):
         if index == 0 or not wiring.shared_structure:
@@ -96,9 +114,11 @@ def enlarge(
     lr: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring, trees: Trees = apply_trees
 ) -> Tensor:
     """Enlarge (N, 1, H, W) luma."""
-    for state in states(lr, start, stages, wiring, trees):
-        estimate = state[0]
-    return estimate
+    steps = states(lr, start, stages, wiring, trees)
+    first = last = next(steps)[0]
+    for state in steps:
+        last = state[0]
+    return finished(lr, start, first, last, wiring)
 
 
 def reach(sides: Sequence[tuple[int, int]], wiring: Wiring) -> int:

@@ -88,13 +88,10 @@ class Pass:
         self.wiring, self.keep, self.memory = wiring, keep, memory
         self.records: list[Record] = []
 
-        self.lr = memory.array("lr", grid.rows, grid.stride)
-        self.inside(self.lr)[:] = lr
-        planes.mirror_margin(self.lr, grid.count, grid.lr_margin)
+        self.lr = self._load_lr(lr)
         self.filters = np.zeros((*start.shape[2:], grid.phases), np.float32)
         self.filters[..., : len(start)] = start.numpy()[:, 0].transpose(1, 2, 0)
-        self.phases = memory.array("phases", grid.rows, grid.phases, grid.stride)
-        self.over_bands(planes.start_filter, self.lr, grid.width, self.filters, self.phases)
+        self.phases = self._filtered("phases", self.lr)
 
         self._load_state()
         for index, stage in enumerate(stages):
@@ -130,6 +127,17 @@ class Pass:
         read = self.grid.read_windows
         pixels = read.pixels - (0 if index else self.wiring.carry_pixels)
         return windows.source(self.lr, self.grid.lr_windows), windows.source(state, read, pixels)
+
+    def _load_lr(self, images: Array) -> Array:
+        lr = self.memory.array("lr", self.grid.rows, self.grid.stride)
+        self.inside(lr)[:] = images
+        planes.mirror_margin(lr, self.grid.count, self.grid.lr_margin)
+        return lr
+
+    def _filtered(self, name: str, lr: Array) -> Array:
+        phases = self.memory.array(name, self.grid.rows, self.grid.phases, self.grid.stride)
+        self.over_bands(planes.start_filter, lr, self.grid.width, self.filters, phases)
+        return phases
 
     def _load_state(self) -> None:
         self.state = self._new_state(0)

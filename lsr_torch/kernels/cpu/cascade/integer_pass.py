@@ -1,42 +1,47 @@
-"""The forward pass in 16-bit integers.
-
-Only the stages' corrections are rounded: they are added to the float first estimate, which thus keeps all the depth of
-a 16-bit or float picture.
-"""
+"""The forward pass in 16-bit integers, as `features.fixed_point` defines it."""
 
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsr_torch.features.fixed_point import DARKEST, LIGHTEST, PLANE_BITS
 from lsr_torch.imaging.poses import POSES
 from lsr_torch.kernels.cpu.cascade import planes
 from lsr_torch.kernels.cpu.cascade.cell_list import CellList
 from lsr_torch.kernels.cpu.cascade.forward import Pass
 from lsr_torch.kernels.cpu.cascade.grid import PIXELS_FROM, PIXELS_TO, SLACK, Grid, Windows
-from lsr_torch.kernels.cpu.cascade.integer_simd import narrowed, rounded
+from lsr_torch.kernels.cpu.cascade.integer_simd import to_shorts
 from lsr_torch.kernels.cpu.cascade.integer_stage import predictor, spreader
-from lsr_torch.kernels.cpu.cascade.integer_tables import STEPS, integer_tables
+from lsr_torch.kernels.cpu.cascade.integer_tables import integer_tables
 from lsr_torch.kernels.cpu.jit import inline, kernel
-from lsr_torch.kernels.cpu.simd import convert, get, load, put, splat
+from lsr_torch.kernels.cpu.simd import convert, get, load, put, splat, where_less
 from lsr_torch.kernels.tables import StageTables
 
 Array = np.ndarray
 
-# Pixels outside this range could overflow the planes.
-LOWEST, HIGHEST = -0.2, 1.2
+_STEPS = 2**PLANE_BITS
 
 
 @inline
-def _in_steps(pixels: Array, at: int) -> Any:
-    grey, steps = splat(np.float32(0.5), 8), splat(np.float32(STEPS), 8)
-    return narrowed(rounded((load(pixels, at, 8) - grey) * steps), rounded((load(pixels, at + 8, 8) - grey) * steps))
+def _all(value: float) -> Any:
+    return splat(np.float32(value), 16)
+
+
+@inline
+def _round(pixels: Any, floats: Array, at: int, shorts: Array, to: int) -> None:
+    whole = to_shorts(pixels * _all(_STEPS))
+    put(shorts, to, whole)
+    put(floats, at, convert(whole, np.float32) * _all(1 / _STEPS))
 
 
 @kernel
-def _round_plane(plane: Array, out: Array) -> None:
-    for at in range(0, plane.size - 15, 16):
-        put(out, at, _in_steps(plane, at))
+def _round_lr(lr: Array, floats: Array, shorts: Array) -> None:
+    darkest, lightest = _all(DARKEST), _all(LIGHTEST)
+    for at in range(0, lr.size - 15, 16):
+        pixels = load(lr, at, 16)
+        pixels = where_less(pixels, lightest, where_less(pixels, darkest, darkest, pixels), lightest)
+        _round(pixels, floats, at, shorts, at)
 
 
 @kernel
@@ -47,25 +52,27 @@ def _round_estimate(first: int, last: int, bands: Array, width: int, phases: Any
         for phase in range(scale):
             at, to = source_rows[y] + source_columns[phase], rows[y] + columns[phase]
             for x in range(0, width, 16):
-                put(line, x, _in_steps(source, at + x))
+                _round(load(source, at + x, 16), source, at + x, line, x)
             for x in range(width):
                 put(target, to + x * pitch, get(line, x))
 
 
 @kernel
-def _write(first: int, last: int, bands: Array, width: int, phases: Any, state: Any, output: Array) -> None:
-    """Add what the stages changed in the state to the first estimate."""
+def _write(
+    first: int, last: int, bands: Array, width: int, phases: Any, state: Any, smooth: Array, output: Array
+) -> None:
+    """Add what the stages changed in the state to the `smooth` first estimate."""
     (source, source_rows, source_columns, _), (held, rows, columns, pitch) = phases, state
     scale, line = len(columns), np.zeros(width + SLACK, np.int16)
-    sums, step = np.empty((scale, width + SLACK), np.float32), splat(np.float32(1 / STEPS), 16)
+    sums = np.empty((scale, width + SLACK), np.float32)
     for y in range(bands[first, PIXELS_FROM] * scale, bands[last - 1, PIXELS_TO] * scale):
         for phase in range(scale):
             at, start = source_rows[y] + source_columns[phase], rows[y] + columns[phase]
             for x in range(width):
                 put(line, x, get(held, start + x * pitch))
             for x in range(0, width, 16):
-                change = convert(load(line, x, 16), np.float32) - convert(_in_steps(source, at + x), np.float32)
-                put(sums, phase * (width + SLACK) + x, load(source, at + x, 16) + change * step)
+                change = convert(load(line, x, 16), np.float32) * _all(1 / _STEPS) - load(source, at + x, 16)
+                put(sums, phase * (width + SLACK) + x, load(smooth, at + x, 16) + change)
         if scale == 2:  # As a constant, the usual scale interleaves in vectors.
             _interleave(sums, 2, width, output, y * width * 2)
         else:
@@ -117,30 +124,30 @@ class IntegerPass(Pass):
     """A `Pass` for a cascade with a shared structure. It can keep its decisions, but not everything."""
 
     def write(self, output: Array) -> None:
-        self.over_bands(_write, self.grid.width, *self._both_layouts(), output.reshape(-1))
+        smooth = self._filtered("smooth phases", self._given)
+        self.over_bands(_write, self.grid.width, *self._both_layouts(), smooth, output.reshape(-1))
 
     def _both_layouts(self) -> tuple[Any, Any]:
         return (self.phases.reshape(-1), *self.grid.in_phases), (self.state.reshape(-1), *self.grid.in_state)
 
+    def _load_lr(self, images: Array) -> Array:
+        self._given = super()._load_lr(images)
+        rounded = self.memory.array("rounded lr", *self._given.shape)
+        self._lr = self.memory.array("integer lr", *rounded.shape, dtype=np.int16)
+        _round_lr(self._given, rounded, self._lr)
+        return rounded
+
     def _load_state(self) -> None:
         grid = self.grid
-        self._lr = self.memory.array("integer lr", grid.rows, grid.stride, dtype=np.int16)
-        _round_plane(self.lr, self._lr)
         self.state = self.memory.array("integer state", grid.rows, grid.stride, grid.channels, dtype=np.int16)
         self.over_bands(planes.clear, self.state)
         self.over_bands(_round_estimate, grid.width, *self._both_layouts())
 
     def _run_stage(self, index: int, stage: StageTables, cells: CellList) -> None:
-        grid, record, pairs = (
-            self.grid,
-            self._record(index, stage, cells),
-            pairs_for(self.grid, self.wiring.carry_pixels),
-        )
+        grid, record = self.grid, self._record(index, stage, cells)
+        pairs = pairs_for(grid, self.wiring.carry_pixels)
         (_, trees, _, size, count), rows = stage.leaves.shape, grid.written_windows.pixel_at.shape[1]
-        level = len(record.basis) - self.wiring.carry_pixels, grid.lr_windows.pixels // 2
-        tables = integer_tables(
-            record.basis, level, record.trees, record.stage.decoder, pairs.read_at, pairs.written_at
-        )
+        tables = integer_tables(record.basis, record.trees, record.stage.decoder, pairs.read_at, pairs.written_at)
         read = pairs.state if index else pairs.state[: pairs.without_carry]
         sources = (self._lr.reshape(-1), pairs.lr, 1), (self.state.reshape(-1), read, grid.channels)
         components = self.memory.array("integer components", grid.slots, count, dtype=np.int16)

@@ -8,7 +8,7 @@ from numba.core import cgutils
 
 from lsr_torch.kernels.cpu.simd import Vector, intrinsic
 
-_SHORTS, _WORDS, _FLOATS = Vector(types.int16, 16), Vector(types.int32, 8), Vector(types.float32, 8)
+_SHORTS = Vector(types.int16, 16)
 _SHORT, _WORD = ir.IntType(16), ir.IntType(32)
 
 
@@ -61,34 +61,26 @@ def dot_pairs(typing: Any, a: Any, b: Any) -> Any:
     return Vector(types.int32, a.lanes // 2)(a, b), lambda *call: _dot_pairs(*call[:2], *call[3])
 
 
-@intrinsic
-def rounded(typing: Any, floats: Any) -> Any:
-    """The nearest int32 of each lane."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if _has(context, "avx2"):
-            return _call(builder, "llvm.x86.avx.cvt.ps2dq.256", ir.VectorType(_WORD, 8), *values)
-        # A float of this size has no fraction, so adding it rounds, with no call on processors that lack `rint`.
-        whole = _call(
-            builder, "llvm.copysign.v8f32", values[0].type, ir.Constant(values[0].type, [2.0**23] * 8), *values
-        )
-        nearest = builder.fsub(builder.fadd(values[0], whole), whole)
-        return builder.fptosi(nearest, ir.VectorType(_WORD, 8))
-
-    return _WORDS(_FLOATS), build
+def _nearest(context: Any, builder: Any, floats: Any) -> Any:
+    if _has(context, "avx2"):
+        return _call(builder, "llvm.x86.avx.cvt.ps2dq.256", ir.VectorType(_WORD, 8), floats)
+    # A float of this size has no fraction, so adding it rounds, with no call on processors that lack `rint`.
+    whole = _call(builder, "llvm.copysign.v8f32", floats.type, ir.Constant(floats.type, [2.0**23] * 8), floats)
+    return builder.fptosi(builder.fsub(builder.fadd(floats, whole), whole), ir.VectorType(_WORD, 8))
 
 
 @intrinsic
-def narrowed(typing: Any, a: Any, b: Any) -> Any:
-    """The lanes of `a`, then those of `b`, held within int16."""
+def to_shorts(typing: Any, floats: Any) -> Any:
+    """The nearest int16 to each of 16 lanes."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        both = _pick(builder, *values, range(16))
+        halves = (_pick(builder, values[0], values[0], range(first, first + 8)) for first in (0, 8))
+        words = _pick(builder, *(_nearest(context, builder, half) for half in halves), range(16))
         for name, bound in (("smin", 2**15 - 1), ("smax", -(2**15))):
-            both = _call(builder, f"llvm.{name}.v16i32", both.type, both, ir.Constant(both.type, [bound] * 16))
-        return builder.trunc(both, ir.VectorType(_SHORT, 16))
+            words = _call(builder, f"llvm.{name}.v16i32", words.type, words, ir.Constant(words.type, [bound] * 16))
+        return builder.trunc(words, ir.VectorType(_SHORT, 16))
 
-    return _SHORTS(_WORDS, _WORDS), build
+    return _SHORTS(floats), build
 
 
 @intrinsic

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from lsr_torch.features.fixed_point import PLANE_BITS, VALUE_BITS, WEIGHT_BITS
 from lsr_torch.features.structure import TERMS
 from lsr_torch.imaging.poses import POSES
 from lsr_torch.kernels.cpu.cascade.cell_list import CellList
 from lsr_torch.kernels.cpu.cascade.grid import BATCH, FIRST_SLOT, PLACES_FROM, PLACES_TO, SLACK
-from lsr_torch.kernels.cpu.cascade.integer_simd import add_held, dot_pairs, high_halves, narrowed, rounded, splat_pair
-from lsr_torch.kernels.cpu.cascade.integer_tables import IntegerTables
+from lsr_torch.kernels.cpu.cascade.integer_simd import add_held, dot_pairs, high_halves, splat_pair, to_shorts
+from lsr_torch.kernels.cpu.cascade.integer_tables import PROJECTION_STEP, IntegerTables
+from lsr_torch.kernels.cpu.cascade.linear_leaves import quantise
 from lsr_torch.kernels.cpu.jit import inline, kernel
-from lsr_torch.kernels.cpu.simd import convert, get, load, prefetch, put, shuffler, splat
+from lsr_torch.kernels.cpu.simd import convert, get, load, prefetch, put, splat
 
 Array = np.ndarray
 
@@ -20,8 +22,6 @@ _GROUP = 4  # Cells that share each load of the basis.
 _WALKERS = 8  # Cells that walk together, to hide the wait for each other's loads.
 _CELLS_AHEAD = 8
 _CACHE_LINE = 64
-
-_low_half, _high_half = shuffler(*range(8)), shuffler(*range(8, 16))
 
 
 @inline
@@ -48,22 +48,18 @@ def _fetch_ahead(state: Any, places: Array, slot: int) -> None:
 
 
 @inline
-def _narrow(floats: Any) -> Any:
-    return narrowed(rounded(_low_half(floats, floats)), rounded(_high_half(floats, floats)))
-
-
-@inline
-def _encode(sums: Any, gain: float, factors: Array, start: int, size: int, out: Any, cell: int) -> None:
-    """Store 16 of a cell's codes, made unsigned, and values."""
+def _encode(sums: Any, gain: float, coding: Array, start: int, size: int, out: Any, cell: int) -> None:
+    """Store 16 of a cell's codes and values."""
     (codes, values), floats = out, convert(sums, np.float32)
-    code = _narrow(floats * load(factors, start, 16) * splat(gain, 16))
-    put(codes, cell * (size + TERMS) + start, convert(code + splat(np.int16(-(2**15)), 16), np.uint16))
-    put(values, cell * size + start, _narrow(floats * load(factors, size + start, 16)))
+    relative = floats * splat(gain * np.float32(PROJECTION_STEP), 16)
+    code = quantise(relative, load(coding, start, 16), load(coding, size + start, 16))
+    put(codes, cell * (size + TERMS) + start, convert(code, np.uint8))
+    put(values, cell * size + start, to_shorts(floats * load(coding, 2 * size + start, 16)))
 
 
 @inline
 def _project(sources: Any, cells: CellList, batch: int, tables: IntegerTables, size: int, out: Any) -> None:
-    (lr, state), basis, factors, gains = sources, tables.basis, tables.factors, cells.gains
+    (lr, state), basis, coding, gains = sources, tables.basis, tables.coding, cells.gains
     starts, zero = cells.pose_starts[batch // BATCH], splat(np.int32(0), 16)
     for pose in range(POSES):
         # A short group runs into the next pose's cells, which are then done again.
@@ -73,12 +69,12 @@ def _project(sources: Any, cells: CellList, batch: int, tables: IntegerTables, s
                 _fetch_ahead(state, cells.places, slot)
                 sums = _add_pairs(lr, cells.places, slot, basis, at, size, (zero, zero, zero, zero))
                 a, b, c, d = _add_pairs(state, cells.places, slot, basis, at + len(lr[1]) * 2 * size, size, sums)
-                _encode(a, get(gains, slot), factors, start, size, out, cell)
-                _encode(b, get(gains, slot + 1), factors, start, size, out, cell + 1)
-                _encode(c, get(gains, slot + 2), factors, start, size, out, cell + 2)
-                _encode(d, get(gains, slot + 3), factors, start, size, out, cell + 3)
+                _encode(a, get(gains, slot), coding, start, size, out, cell)
+                _encode(b, get(gains, slot + 1), coding, start, size, out, cell + 1)
+                _encode(c, get(gains, slot + 2), coding, start, size, out, cell + 2)
+                _encode(d, get(gains, slot + 3), coding, start, size, out, cell + 3)
     for cell in range(starts[POSES]):
-        put(out[0], cell * (size + TERMS) + size, convert(load(cells.terms, (batch + cell) * TERMS, TERMS), np.uint16))
+        put(out[0], cell * (size + TERMS) + size, load(cells.terms, (batch + cell) * TERMS, TERMS))
 
 
 @inline
@@ -135,11 +131,9 @@ def predictor(size: int, components: int, trees: int) -> Any:
         first: int, last: int, bands: Array, sources: Any, cells: CellList, tables: Any, kept: Array, out: Array
     ) -> None:
         room = BATCH + SLACK
-        codes, values = np.zeros((room, size + TERMS), np.uint16), np.zeros((room, size), np.int16)
+        codes, values = np.zeros((room, size + TERMS), np.uint8), np.zeros((room, size), np.int16)
         reached, sums = np.zeros((trees, room), np.int32), np.zeros((room, components), np.int32)
-        factors = np.empty(components + 16, np.float32)
-        for at in range(len(factors)):
-            factors[at] = tables.component_factors[at % components]
+        to_component = splat(np.float32(2.0 ** (PLANE_BITS - VALUE_BITS)), 16)
         for band in range(first, last):
             for batch in range(bands[band, FIRST_SLOT], cells.band_ends[band], BATCH):
                 count = min(cells.band_ends[band] - batch, BATCH)
@@ -148,8 +142,8 @@ def predictor(size: int, components: int, trees: int) -> Any:
                     _walk(codes, count, size + TERMS, tables.nodes[tree], tree * tables.nodes.shape[1], reached[tree])
                 _apply_leaves(values, count, reached, tables, (size, components, trees), sums)
                 for at in range(0, count * components, 16):
-                    scaled = convert(load(sums, at, 16), np.float32) * load(factors, at % components, 16)
-                    put(out, batch * components + at, _narrow(scaled))
+                    scaled = convert(load(sums, at, 16), np.float32) * to_component
+                    put(out, batch * components + at, to_shorts(scaled))
                 if len(kept):
                     for at in range(reached.size):
                         put(kept, batch // BATCH * reached.size + at, get(reached, at))
@@ -173,10 +167,10 @@ def _decode_eight(eight: Any, decoder: Array, at: int) -> Any:
 def _add_run(own: Any, components: int, decoder: Array, at: int, state: Array, to: int) -> None:
     # The first eight come as vectors, since the compiler would load them again after every store.
     values, first, eight = own
-    total = splat(np.int32(2**15), 16) + _decode_eight(eight, decoder, at)
+    total = splat(np.int32(2 ** (WEIGHT_BITS - 1)), 16) + _decode_eight(eight, decoder, at)
     for index in range(8, components, 8):
         total = total + _decode_eight(_eight(values, first + index), decoder, at + index * 16)
-    put(state, to, add_held(load(state, to, 16), high_halves(total)))
+    put(state, to, add_held(load(state, to, 16), high_halves(total * splat(np.int32(2 ** (16 - WEIGHT_BITS)), 16))))
 
 
 @cache

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lsr_torch.kernels.cpu.cascade.backward import Pull
 from lsr_torch.kernels.cpu.cascade.forward import Keep, Pass
-from lsr_torch.kernels.cpu.cascade.integer_pass import HIGHEST, LOWEST, IntegerPass
+from lsr_torch.kernels.cpu.cascade.integer_pass import IntegerPass
 from lsr_torch.kernels.cpu.cascade.memory import Memory
 from lsr_torch.kernels.tables import StageTables, Wiring
 
@@ -20,13 +20,10 @@ def _passes(
     lr: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring, keep: Keep
 ) -> Iterator[tuple[slice, Pass]]:
     images, memory, most = lr.numpy()[:, 0], Memory(), max(_CELLS_A_PASS // (lr.shape[2] * lr.shape[3]), 1)
-    integer = [False] * len(images)
-    if wiring.int16 and stages and keep != Keep.EVERYTHING:
-        integer = [bool(image.min() >= LOWEST and image.max() <= HIGHEST) for image in images]
-    most = most if len(set(integer)) == 1 else 1
+    kind = IntegerPass if wiring.int16 and stages and keep != Keep.EVERYTHING else Pass
     for first in range(0, len(images), most):
         group = slice(first, first + most)
-        yield group, (IntegerPass if integer[first] else Pass)(images[group], start, stages, wiring, keep, memory)
+        yield group, kind(images[group], start, stages, wiring, keep, memory)
 
 
 def run_cascade(lr: Tensor, start: Tensor, stages: Sequence[StageTables], wiring: Wiring) -> Tensor:

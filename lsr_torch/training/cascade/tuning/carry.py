@@ -9,8 +9,8 @@ from lsr_torch.features.cells import CARRY_WINDOW
 from lsr_torch.models.cascade import Cascade, reference
 
 _FIRST_NOISE = 0.03
-# The largest value that hard patterns leave in a plane is set to this. The 16-bit kernels hold up to 2.
-_LARGEST_SEEN = 1.8
+# The largest value that hard patterns leave in a plane is set to this. The 16-bit kernels hold up to 4.
+_LARGEST_SEEN = 3
 _PATTERN_SIDE = 48
 
 
