@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from lsr_torch.imaging.resize import enlarge
-from lsr_torch.learning.rotated_adam import RotatedAdam
+from lsr_torch.learning.descent import Soap
 from lsr_torch.models.chroma import Chroma
 from lsr_torch.models.network import Network
 from lsr_torch.training.cascade.chroma_crops import SIDE, Crops, crop_bytes, draw_crops, has_colour
@@ -113,7 +113,7 @@ def _descend(
     paces = parameters_to_vector(
         p.new_tensor(_PACES[name]).expand_as(p).clone() for name, p in chroma.named_parameters()
     )
-    optimiser = RotatedAdam(len(paces))
+    optimiser = Soap(paces[None, :, None])
     # As a matrix, the enlargement has a fast and repeatable gradient on any device.
     scale = crops[0].level.shape[-1] // SIDE
     bicubic = enlarge(torch.eye(SIDE, device=paces.device)[..., None], scale)[..., 0].T.contiguous()
@@ -123,6 +123,7 @@ def _descend(
             loss = _loss(chroma, Crops(*map(torch.cat, zip(*chosen, strict=True))), bicubic)
             gradient = parameters_to_vector(part.contiguous() for part in torch.autograd.grad(loss, weights)) * paces
         gradient *= (_LONGEST_GRADIENT / gradient.norm()).clamp(max=1)
-        step = optimiser.direction(gradient) * paces * rate * min((update + 1) / _WARM_UP, 1 - update / updates)
+        direction = optimiser.direction(gradient[None, :, None], update + 1).flatten()
+        step = direction * paces * rate * min((update + 1) / _WARM_UP, 1 - update / updates)
         vector_to_parameters(parameters_to_vector(weights).detach() - step, weights)
         tick()
