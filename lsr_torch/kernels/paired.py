@@ -9,23 +9,25 @@ from torch import Tensor
 
 class _Paired(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, functions: tuple[Callable[..., Any], ...], *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, functions: tuple[Callable[..., Any], ...], *inputs: Tensor) -> Any:
         run, ctx.pull, ctx.reference = functions
         ctx.save_for_backward(*inputs)
         return run(*inputs)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        gradient = gradients[0] if len(gradients) == 1 else gradients
         # A gradient that will itself be differentiated, or a batch of them, is the reference's.
-        if torch.is_grad_enabled() or not torch._C._has_storage(gradient):
+        if torch.is_grad_enabled() or not all(map(torch._C._has_storage, gradients)):
             return None, *torch.func.vjp(ctx.reference, *ctx.saved_tensors)[1](gradient)
         return None, *ctx.pull(gradient, *ctx.saved_tensors)
 
 
-def paired(
-    run: Callable[..., Tensor], pull: Callable[..., Any], reference: Callable[..., Tensor], *inputs: Tensor
-) -> Tensor:
-    """Return `run(*inputs)`, which `reference` defines. `pull(gradient, *inputs)` gives each input's gradient."""
+def paired(run: Callable[..., Any], pull: Callable[..., Any], reference: Callable[..., Any], *inputs: Tensor) -> Any:
+    """Return `run(*inputs)`, which `reference` defines. `pull(gradient, *inputs)` gives each input's gradient.
+
+    The result, and so `gradient`, is a tensor or a tuple of them.
+    """
     if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):
         return run(*inputs)
     if torch._C._are_functorch_transforms_active():

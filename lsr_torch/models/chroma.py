@@ -1,6 +1,7 @@
 """Chroma that follows the enlarged luma: at each LR pixel, a line that gives Cb and Cr from luma."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -81,16 +82,14 @@ class Chroma(Frozen):
 
     def on_numba(self, planes: Tensor) -> Tensor:
         """`forward` by the CPU kernel, wherever the weights are."""
-        from lsr_torch.kernels.cpu.chroma_lines import fit_lines
-        from lsr_torch.kernels.cpu.chroma_lines_gradient import pull_lines
+        from lsr_torch.kernels.cpu.chroma.lines import fit_lines
+        from lsr_torch.kernels.cpu.chroma.lines_gradient import pull_lines
 
-        spacings, tables = [*self.arguments, 1], ChromaTables(*(table.detach().cpu() for table in self.tables()))
-        return paired(
-            lambda planes: fit_lines(planes, spacings, tables),
-            lambda gradient, planes: (pull_lines(gradient, planes, spacings, tables),),
-            self.forward,
-            planes,
-        )
+        fixed: dict[str, Any] = {
+            "spacings": [*self.arguments, 1],
+            "tables": ChromaTables(*(table.detach().cpu() for table in self.tables())),
+        }
+        return paired(partial(fit_lines, **fixed), partial(pull_lines, **fixed), self.forward, planes)
 
 
 def _affine(matrix: Tensor, planes: Tensor) -> Tensor:

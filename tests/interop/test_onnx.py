@@ -27,7 +27,7 @@ def open_session(model):
 
 
 @pytest.fixture(scope="module", params=["paper", "cascade"])
-def exported(request, tmp_path_factory):
+def exported(request, tmp_path_factory, with_chroma):
     """Exporting is slow, so one family goes through the command, and the other through the function, with options."""
     source, path = FIXTURES / f"format1_{request.param}.safetensors", tmp_path_factory.mktemp("onnx") / "model.onnx"
     if request.param == "paper":
@@ -35,7 +35,7 @@ def exported(request, tmp_path_factory):
         with pytest.raises(SystemExit, match="0"):
             main(["export", str(path), "--model", str(source), "--scale", "2"])
     else:
-        model = lsr_torch.load(source, pixel_range=255, tile=40)
+        model = with_chroma([2], pixel_range=255, tile=40)
         export_onnx(model, path)
     session = open_session(path)
 

@@ -16,7 +16,7 @@ import lsr_torch
 from lsr_torch.imaging import chroma
 from lsr_torch.imaging.colour import round_to_8_bits
 from lsr_torch.imaging.resize import crop_to_multiple, enlarge, shrink
-from lsr_torch.kernels.cpu import chroma as fast_chroma
+from lsr_torch.kernels.cpu.chroma import colour as fast_chroma
 from lsr_torch.media import read_luma
 from lsr_torch.metrics import PSNR
 from lsr_torch.models.shipped import SHIPPED

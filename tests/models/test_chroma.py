@@ -6,11 +6,12 @@ from torch.export import Dim
 from torch.testing import assert_close
 
 import lsr_torch
+from lsr_torch.devices import thread_count
 from lsr_torch.errors import ModelFileError, UsageError
 from lsr_torch.imaging import chroma
 from lsr_torch.imaging.colour import LUMA_FLOOR, LUMA_SPAN, to_luma
 from lsr_torch.imaging.resize import enlarge
-from lsr_torch.kernels.cpu import chroma_learning
+from lsr_torch.kernels.cpu.chroma import learning
 from lsr_torch.models.chroma import Chroma
 
 SIZES = [(1, 1), (1, 9), (7, 1), (16, 8), (61, 43)]
@@ -47,9 +48,20 @@ def test_the_merging_kernels_match_the_definition(name, planes, scale, size):
     inputs = noise(2, 1, size[0] * scale, size[1] * scale), (noise(2, planes, *size) - 0.5) / 2
     ours, expected = (
         value_and_gradients(lambda *given, module=module: getattr(module, name)(*given, scale, 3.0), *inputs)
-        for module in (chroma_learning, chroma)
+        for module in (learning, chroma)
     )
     assert_close(ours, expected, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["split", "split_planes"])
+def test_the_splitting_kernels_match_the_definition(name):
+    image = noise(2, 3, 5, 9) * 4 - 0.5
+    image[0, 1, 3, :4] = torch.tensor([torch.nan, torch.inf, -torch.inf, 1e30])
+    ours, expected = (
+        value_and_gradients(lambda given, module=module: torch.cat(getattr(module, name)(given, 3.0), 1), image)
+        for module in (learning, chroma)
+    )
+    assert_close(ours, expected)
 
 
 def test_the_backends_agree_even_on_bad_pixels(with_chroma, photo):
@@ -87,14 +99,24 @@ def test_with_no_weights_chroma_is_bicubic(model, photo):
 
 
 def test_tiles_and_threads_give_the_same_bits(with_chroma, photo):
-    lr, before = photo[..., 100:230, 150:267], torch.get_num_threads()
+    lr = photo[..., 100:230, 150:267]
     expected = with_chroma()(lr)
-    try:
-        for threads, tile in ((1, 37), (5, None)):
-            torch.set_num_threads(threads)
+    for threads, tile in ((1, 37), (5, None)):
+        with thread_count(threads):
             assert torch.equal(with_chroma(tile=tile)(lr), expected)
-    finally:
-        torch.set_num_threads(before)
+
+
+def test_threads_give_the_same_gradient(with_chroma):
+    stage = with_chroma([12, 3]).chroma
+
+    def pulled(threads):
+        def colour(image, luma):
+            return learning.merge_lines(luma, stage.on_numba(learning.split_planes(image, 1)[1]), 3, 1)
+
+        with thread_count(threads):
+            return value_and_gradients(colour, noise(1, 3, 131, 9), noise(1, 1, 393, 27))
+
+    assert_close(pulled(3), pulled(1), rtol=0, atol=0)
 
 
 def test_reach_covers_all_that_chroma_reads(with_chroma):

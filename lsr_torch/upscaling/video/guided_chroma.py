@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from lsr_torch.kernels.cpu.chroma import TAPS
-from lsr_torch.kernels.cpu.chroma_planes import follow_luma, shrink_luma
+from lsr_torch.kernels.cpu.chroma.enlarging import TAPS
+from lsr_torch.kernels.cpu.chroma.planes import follow_luma, shrink_luma
 from lsr_torch.media.picture import Size
 from lsr_torch.media.video.clip import GREY, Layout
 from lsr_torch.models.layer import LSR

@@ -1,33 +1,69 @@
-"""The gradients of `chroma.merge` and `chroma.merge_lines`, for RGB. Each image is on one thread."""
+"""The gradients of `colour`, for RGB."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lsr_torch.imaging.chroma import TINY
-from lsr_torch.imaging.colour import CB_FROM_GREEN, CB_TO_BLUE, CR_FROM_GREEN, CR_TO_RED, LUMA_FLOOR, LUMA_SPAN
-from lsr_torch.kernels.cpu.chroma import (
-    LANES,
+from lsr_torch.imaging.chroma import PIXEL_BOUND, TINY
+from lsr_torch.imaging.colour import (
+    CB_FROM_GREEN,
+    CB_TO_BLUE,
+    CR_FROM_GREEN,
+    CR_TO_RED,
+    LUMA_FLOOR,
+    LUMA_SPAN,
+    LUMA_WEIGHTS,
+)
+from lsr_torch.kernels.cpu.chroma.colour import tint_of
+from lsr_torch.kernels.cpu.chroma.enlarging import (
     LINE,
     TAPS,
-    Array,
     bicubic_taps,
     chroma_at,
     empty_ring,
     enlarged_down,
-    every,
     hold_lines,
-    in_unit,
-    least,
-    most,
     ring_taps,
-    tint_of,
 )
+from lsr_torch.kernels.cpu.chroma.sharing import in_strips
+from lsr_torch.kernels.cpu.chroma.vectors import LANES, Array, every, in_unit, least, most
 from lsr_torch.kernels.cpu.jit import inline, kernel
 from lsr_torch.kernels.cpu.simd import fma, get, load, put, splat, where_less
 from lsr_torch.kernels.cpu.threads import for_bands
+
+
+def _linear_part(follows: bool) -> Array:
+    """What red, green and blue add to each plane of `split_planes`, or to the rest that `split` gives."""
+    grey, (red, _, blue) = np.array(LUMA_WEIGHTS), np.eye(3)
+    rows = [grey, (blue - grey) / CB_TO_BLUE, (red - grey) / CR_TO_RED] if follows else np.eye(3) - grey
+    return np.array(rows, np.float32)
+
+
+@kernel
+def _pull_split(
+    given: tuple[Array, ...], image: Array, pixel_range: float, matrix: Array, clamped: bool, out: Array
+) -> None:
+    (luma, planes), size, zero = given, image.size // 3, np.float32(0)
+    for channel in range(3):
+        a, b, c = matrix[0, channel], matrix[1, channel], matrix[2, channel]
+        weight = np.float32(LUMA_WEIGHTS[channel] * LUMA_SPAN)
+        for at in range(size):
+            value = get(image, channel * size + at) / pixel_range
+            mixed = a * get(planes, at) + b * get(planes, at + size) + c * get(planes, at + 2 * size)
+            total = weight * get(luma, at) + (zero if clamped & ((value < 0) | (value > 1)) else mixed)
+            put(out, channel * size + at, total / pixel_range if abs(value) <= PIXEL_BOUND else zero)
+
+
+def pull_split(gradients: tuple[Tensor, ...], image: Tensor, pixel_range: float, follows: bool) -> tuple[Tensor]:
+    """Return the gradient of `image`, given those of what `split_planes` made of it if `follows`, or else `split`."""
+    images, luma, planes = (tensor.detach().contiguous().numpy() for tensor in (image, *gradients))
+    results, matrix = np.empty_like(images), _linear_part(follows)
+    for index, result in enumerate(results):
+        _pull_split((luma[index], planes[index]), images[index], np.float32(pixel_range), matrix, follows, result)
+    return (torch.from_numpy(results),)
 
 
 @inline
@@ -123,13 +159,17 @@ def _pull_images(
                     put(to_lines, at, fma(load(row, x * LINE, LINE), weight, load(to_lines, at, LINE)))
 
 
-def pull_merge(gradient: Tensor, luma: Tensor, colour: Tensor, scale: int, pixel_range: float) -> tuple[Tensor, Tensor]:
-    """Return the gradients of `luma` and `colour`, which is the 3 planes of `split` or the LINE planes of lines."""
+def _pull_merge(gradient: Tensor, luma: Tensor, colour: Tensor, scale: int, pixel_range: float) -> tuple[Tensor, ...]:
     count, planes, height, width = colour.shape
     lines = np.zeros((count, height, width, LINE), np.float32)
     lines[..., :planes] = colour.detach().movedim(1, -1).numpy()
-    inputs = (gradient.contiguous().numpy(), luma.detach().contiguous().numpy(), lines)
+    inputs = (np.ascontiguousarray(gradient.detach().numpy()), np.ascontiguousarray(luma.detach().numpy()), lines)
     taps = (*bicubic_taps(height, scale), *bicubic_taps(width, scale))
     results = np.empty_like(inputs[1]), np.zeros_like(lines)
     for_bands(_pull_images, count, 1, inputs, taps, np.float32(pixel_range), planes == LINE, results)
     return torch.from_numpy(results[0]), torch.from_numpy(results[1][..., :planes]).movedim(-1, 1)
+
+
+def pull_merge(gradient: Tensor, luma: Tensor, colour: Tensor, scale: int, pixel_range: float) -> tuple[Tensor, ...]:
+    """Return the gradients of `luma` and `colour`, which is the 3 planes of `split` or the LINE planes of lines."""
+    return in_strips(partial(_pull_merge, scale=scale, pixel_range=pixel_range), TAPS // 2, gradient, luma, colour)

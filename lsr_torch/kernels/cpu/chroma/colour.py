@@ -4,7 +4,6 @@ Besides saving passes, this keeps PyTorch's threads asleep: once woken they spin
 the kernels need.
 """
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,17 +20,13 @@ from lsr_torch.imaging.colour import (
     LUMA_SPAN,
     LUMA_WEIGHTS,
 )
-from lsr_torch.imaging.resize import resampling_taps
-from lsr_torch.kernels.cpu.jit import inline, inner, kernel
-from lsr_torch.kernels.cpu.simd import fma, get, load, put, splat, where_less
+from lsr_torch.kernels.cpu.chroma.enlarging import TAPS, bicubic_taps, chroma_at, empty_ring, hold_lines, ring_taps
+from lsr_torch.kernels.cpu.chroma.vectors import LANES, Array, every, in_unit, least, most
+from lsr_torch.kernels.cpu.jit import inline, kernel
+from lsr_torch.kernels.cpu.simd import fma, get, load, put
 from lsr_torch.kernels.cpu.threads import for_bands
 
 BAND = 128
-TAPS = 4
-LANES = 8
-# The offsets of Cb and Cr, and their slopes.
-LINE = 4
-Array = np.ndarray
 
 
 @inline
@@ -119,12 +114,6 @@ def _merge_band(
                 put(out, (channel * height + y) * width + x, _limited(value, pixel_range))
 
 
-@lru_cache(maxsize=32)
-def bicubic_taps(size: int, scale: int) -> tuple[Array, Array]:
-    index, weights = resampling_taps(size, size * scale, 1 / scale, "bicubic", torch.device("cpu"))
-    return index.T.int().contiguous().numpy(), weights.T.float().contiguous().numpy()
-
-
 def merge(luma: Tensor, chroma: Tensor | None, scale: int, pixel_range: float) -> Tensor:
     """This may write over `luma`."""
     planes, (count, _, height, width) = luma.detach().contiguous().numpy(), luma.shape
@@ -159,80 +148,6 @@ def split_planes(image: Tensor, pixel_range: float) -> tuple[Tensor, Tensor]:
     for index in range(len(images)):
         _split_planes(images[index], np.float32(pixel_range), luma[index], planes[index])
     return torch.from_numpy(luma), torch.from_numpy(planes)
-
-
-@inline
-def every(value: float) -> Any:
-    """A float32 in every lane."""
-    return splat(np.float32(value), LANES)
-
-
-@inline
-def least(a: Any, b: Any) -> Any:
-    return where_less(a, b, a, b)
-
-
-@inline
-def most(a: Any, b: Any) -> Any:
-    return where_less(b, a, a, b)
-
-
-@inline
-def in_unit(value: Any) -> Any:
-    return least(most(value, every(0)), every(1))
-
-
-@inline
-def padded(width: int) -> int:
-    """Round up to an odd number of cache lines, so that rows spread over the cache's sets."""
-    return (width + 15) // 32 * 32 + 16
-
-
-@kernel
-def empty_ring(width: int) -> tuple[Array, Array]:
-    """Room for TAPS rows of lines, and the number of the row that each place holds."""
-    return np.zeros((TAPS, LINE, padded(width + LANES + LINE)), np.float32), np.full(TAPS, -1)
-
-
-@inner
-def hold_lines(lines: Array, rows: Array, columns: Array, weights: Array, ring: Array, held: Array) -> None:
-    """See that `ring`, (TAPS, LINE, stride), holds these rows of (H, W, LINE) `lines`, enlarged across."""
-    stride, one_line = ring.shape[2], ring.size - LINE
-    for row in rows:
-        if held[row % TAPS] != row:
-            held[row % TAPS] = row
-            start, to = row * lines.shape[1], row % TAPS * LINE * stride
-            for x in range(len(columns)):
-                total = splat(np.float32(0), LINE)
-                for tap in range(TAPS):
-                    line = load(lines, (start + get(columns, x * TAPS + tap)) * LINE, LINE)
-                    total = fma(line, splat(get(weights, x * TAPS + tap), LINE), total)
-                put(ring, one_line, total)  # The padding of the last row serves to take the vector apart.
-                for part in range(LINE):
-                    put(ring, to + part * stride + x, get(ring, one_line + part))
-
-
-@inline
-def ring_taps(ring: Array, rows: Array, weights: Array) -> Any:
-    """Where in the ring an output row's taps start, and their weights."""
-    size = LINE * ring.shape[2]
-    starts = (rows[0] % TAPS * size, rows[1] % TAPS * size, rows[2] % TAPS * size, rows[3] % TAPS * size)
-    return starts, (every(weights[0]), every(weights[1]), every(weights[2]), every(weights[3]))
-
-
-@inline
-def enlarged_down(ring: Array, taps: Any, at: int) -> Any:
-    (a, b, c, d), (wa, wb, wc, wd) = taps
-    total = fma(load(ring, b + at, LANES), wb, load(ring, a + at, LANES) * wa)
-    return fma(load(ring, d + at, LANES), wd, fma(load(ring, c + at, LANES), wc, total))
-
-
-@inline
-def chroma_at(ring: Array, taps: Any, x: int, level: Any) -> Any:
-    """Cb and Cr from column `x`, where the full-range luma is `level`."""
-    stride = ring.shape[2]
-    cb = fma(enlarged_down(ring, taps, x + 2 * stride), level, enlarged_down(ring, taps, x))
-    return cb, fma(enlarged_down(ring, taps, x + 3 * stride), level, enlarged_down(ring, taps, x + stride))
 
 
 @inline

@@ -13,7 +13,10 @@ from torch import Tensor
 
 from lsr_torch.features.activity import ACTIVITIES, ACTIVITY_REACH, BINOMIAL, POOLING, RADIUS
 from lsr_torch.imaging.chroma import GATES, SHADE_MARGIN
-from lsr_torch.kernels.cpu.chroma import LANES, LINE, Array, every, least, padded
+from lsr_torch.kernels.cpu.chroma.enlarging import (
+    LINE,
+)
+from lsr_torch.kernels.cpu.chroma.vectors import LANES, Array, every, least, padded
 from lsr_torch.kernels.cpu.jit import inline, inner, kernel
 from lsr_torch.kernels.cpu.simd import fma, get, load, magnitude, put
 from lsr_torch.kernels.cpu.threads import for_bands

@@ -1,21 +1,26 @@
-"""The gradient of `chroma_lines` with respect to its planes. Each image is on one thread.
+"""The gradient of `lines` with respect to its planes.
 
 The forward passes run again, into rings as tall as the image, and are then undone in turn. A gradient has the layout
 of its ring, and gathers in the margins what belongs to the end pixels.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lsr_torch.features.activity import ACTIVITIES, BINOMIAL, POOLING, RADIUS
+from lsr_torch.features.activity import ACTIVITIES, ACTIVITY_REACH, BINOMIAL, POOLING, RADIUS
 from lsr_torch.imaging.chroma import GATES, SHADE_MARGIN, TERMS
-from lsr_torch.kernels.cpu import chroma_lines as forward
-from lsr_torch.kernels.cpu.chroma import LANES, LINE, Array, every
-from lsr_torch.kernels.cpu.chroma_lines import CB, LUMA, MARGIN, SOFT, row_start, rows_around
+from lsr_torch.kernels.cpu.chroma import lines as forward
+from lsr_torch.kernels.cpu.chroma.enlarging import (
+    LINE,
+)
+from lsr_torch.kernels.cpu.chroma.lines import CB, LUMA, MARGIN, SOFT, row_start, rows_around
+from lsr_torch.kernels.cpu.chroma.sharing import in_strips
+from lsr_torch.kernels.cpu.chroma.vectors import LANES, Array, every
 from lsr_torch.kernels.cpu.jit import inline, inner, kernel
 from lsr_torch.kernels.cpu.simd import fma, get, load, magnitude, put, where_less
 from lsr_torch.kernels.cpu.threads import for_bands
@@ -281,13 +286,15 @@ def _pull_image(gradient: Array, planes: Array, spacings: Array, tables: tuple[A
                 result[plane, y, x] = to_source[y, plane, MARGIN + x]
 
 
-def pull_lines(gradient: Tensor, planes: Tensor, spacings: Sequence[int], tables: ChromaTables) -> Tensor:
+def _pull_images(gradient: Tensor, planes: Tensor, spacings: Array, tables: tuple[Array, ...]) -> tuple[Tensor]:
+    given, images = (np.ascontiguousarray(tensor.detach().numpy()) for tensor in (gradient.movedim(1, -1), planes))
+    results = np.empty_like(images)
+    for_bands(lambda at, _: _pull_image(given[at], images[at], spacings, tables, results[at]), len(images), 1)
+    return (torch.from_numpy(results),)
+
+
+def pull_lines(gradient: Tensor, planes: Tensor, spacings: Sequence[int], tables: ChromaTables) -> tuple[Tensor, ...]:
     """Take the gradient of what `fit_lines` gave for the other arguments."""
-    given, images = gradient.movedim(1, -1).contiguous().numpy(), planes.detach().contiguous().numpy()
-    results, arrays = np.empty_like(images), tuple(table.contiguous().numpy() for table in tables)
-
-    def pull(index: int, _: int) -> None:
-        _pull_image(given[index], images[index], np.array(spacings, np.int64), arrays, results[index])
-
-    for_bands(pull, len(images), 1)
-    return torch.from_numpy(results)
+    arrays = tuple(table.contiguous().numpy() for table in tables)
+    pull = partial(_pull_images, spacings=np.array(spacings, np.int64), tables=arrays)
+    return in_strips(pull, ACTIVITY_REACH + sum(spacings[1:]), gradient, planes)

@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from lsr_torch.kernels.cpu.chroma import LANES, Array, chroma_at, empty_ring, hold_lines, ring_taps
+from lsr_torch.kernels.cpu.chroma.enlarging import (
+    chroma_at,
+    empty_ring,
+    hold_lines,
+    ring_taps,
+)
+from lsr_torch.kernels.cpu.chroma.vectors import LANES, Array
 from lsr_torch.kernels.cpu.jit import inner, kernel
 from lsr_torch.kernels.cpu.simd import get, load, put
 

@@ -1,0 +1,38 @@
+"""`colour` for a pass that needs a gradient. One channel is left to PyTorch, which has little to do for it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from lsr_torch.imaging import chroma as reference
+from lsr_torch.kernels.cpu.chroma import colour
+from lsr_torch.kernels.cpu.chroma.colour_gradient import pull_merge, pull_split
+from lsr_torch.kernels.paired import paired
+
+
+def _call(name: str, pull: Callable[..., Any], *inputs: Tensor, **options: float) -> Any:
+    functions = getattr(colour, name), pull, getattr(reference, name)
+    run, pull, definition = (partial(function, **options) for function in functions)
+    return paired(run, pull, definition, *inputs)
+
+
+def split(image: Tensor, pixel_range: float) -> tuple[Tensor, Tensor | None]:
+    if image.shape[1] == 1:
+        return reference.split(image, pixel_range)
+    return _call("split", partial(pull_split, follows=False), image, pixel_range=pixel_range)
+
+
+def split_planes(image: Tensor, pixel_range: float) -> tuple[Tensor, Tensor]:
+    return _call("split_planes", partial(pull_split, follows=True), image, pixel_range=pixel_range)
+
+
+def merge(luma: Tensor, rest: Tensor | None, scale: int, pixel_range: float) -> Tensor:
+    if rest is None:
+        return reference.merge(luma, rest, scale, pixel_range)
+    return _call("merge", pull_merge, luma, rest, scale=scale, pixel_range=pixel_range)
+
+
+def merge_lines(luma: Tensor, lines: Tensor, scale: int, pixel_range: float) -> Tensor:
+    return _call("merge_lines", pull_merge, luma, lines, scale=scale, pixel_range=pixel_range)
