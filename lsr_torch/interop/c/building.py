@@ -21,7 +21,7 @@ _WASM_EXPORTS = "-Wl,--no-entry,--export=lsr_scratch_size,--export=lsr_upscale_r
 
 def _compile(source: str, command: Sequence[str], out: Path, needs: str) -> Path:
     out.with_suffix(".c").write_text(source, "ascii")
-    arguments = [command[0], out.with_suffix(".c"), *command[1:], "-o", out]
+    arguments = [command[0], str(out.with_suffix(".c")), *command[1:], "-o", str(out)]
     done = subprocess.run(arguments, capture_output=True, text=True, errors="replace")
     if done.returncode:
         raise CompilerError(f"{needs}, but {command[0]} failed:\n{done.stderr.strip()[-1000:]}")

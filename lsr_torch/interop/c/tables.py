@@ -1,5 +1,6 @@
 """A cascade's sizes and tables, as the C source takes them. The kernels' layouts and rounding are used as they are."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,12 +8,13 @@ import torch
 from torch import Tensor
 
 from lsr_torch.features import activity, cells, structure
+from lsr_torch.features.fixed_point import PLANE_BITS, VALUE_BITS, WEIGHT_BITS
 from lsr_torch.features.quantiser import MIDDLE_CODE
 from lsr_torch.imaging import chroma, colour, poses
 from lsr_torch.imaging.resize import KERNELS, resampling_taps
 from lsr_torch.kernels.cpu.cascade.grid import Grid
 from lsr_torch.kernels.cpu.cascade.integer_pass import pairs_for
-from lsr_torch.kernels.cpu.cascade.integer_tables import STEPS, integer_tables
+from lsr_torch.kernels.cpu.cascade.integer_tables import PROJECTION_STEP, whole_weights
 from lsr_torch.kernels.tables import StageTables, Wiring
 from lsr_torch.models.cascade import Cascade, reference
 from lsr_torch.models.chroma import Chroma
@@ -47,8 +49,9 @@ def _array(tensor: Tensor) -> Array:
 def _constants() -> dict[str, int | float]:
     named = {name: getattr(module, name) for module, names in _CONSTANTS.items() for name in names}
     return named | {
-        **dict(zip(("RED_SHARE", "GREEN_SHARE", "BLUE_SHARE"), colour.LUMA_WEIGHTS, strict=True)),
-        "STEPS": STEPS,
+        "RED_SHARE": colour.LUMA_WEIGHTS[0],
+        "BLUE_SHARE": colour.LUMA_WEIGHTS[2],
+        "WEIGHT_BITS": WEIGHT_BITS,
         "MIDDLE_CODE": float(MIDDLE_CODE),
         "CARRY_SHIFT": (cells.CARRY_WINDOW - cells.CARRY_CELL) // 2,
         "CUBIC_REACH": _CUBIC_REACH,
@@ -56,49 +59,31 @@ def _constants() -> dict[str, int | float]:
     }
 
 
-def _in_floats(basis: Array, stage: StageTables) -> dict[str, Array]:
-    _, _, _, features, thresholds, leaves, steps, decoder = map(_array, stage)
-    size, components = leaves.shape[-2:]
+def _units(int16: bool) -> dict[str, int | float]:
+    """What a projection and a leaf's product are multiplied by. In floats, leaves come 2**16 times too large."""
     return {
-        "basis": np.pad(basis, ((0, 1), (0, 0))),
-        "to_code": np.full(size, 1 / STEPS, np.float32),
-        "to_value": steps,
-        "nodes": np.pad(np.stack([features[0], thresholds[0]], axis=-1), ((0, 0), (1, 0), (0, 0))),
-        "to_component": np.full(components, 2.0**-16, np.float32),
-        "decoder": np.pad(decoder.T, ((0, 1), (0, 0))),
-        "leaves": leaves.reshape(-1, 2, components).transpose(0, 2, 1).reshape(-1, size * components),
-    }
-
-
-def _unposed(pixels: int, width: int) -> Array:
-    """A layout in rows of `width` that has each pixel in order, then at least one gap."""
-    order = np.pad(np.arange(pixels, dtype=np.int32), (0, width - pixels % width), constant_values=-1)
-    return np.tile(order.reshape(-1, width), (poses.POSES, 1, 1))
-
-
-def _in_shorts(basis: Array, level: tuple[int, int], stage: StageTables) -> dict[str, Array]:
-    _, centre, spread, features, thresholds, leaves, steps, decoder = map(_array, stage)
-    (read, size), (components, written) = basis.shape, decoder.shape
-    trees = (centre, spread, steps), features[0], thresholds[0], leaves[0]
-    whole = integer_tables(basis, level, trees, decoder, _unposed(read, 2), _unposed(written, 16))
-    return {
-        "basis": whole.basis[0].transpose(0, 2, 1).reshape(-1, size)[: read + 1],
-        "to_code": whole.factors[0],
-        "to_value": whole.factors[1],
-        "nodes": whole.nodes,
-        "to_component": whole.component_factors,
-        "decoder": whole.decoder[0].transpose(0, 3, 2, 1, 4).reshape(-1, components)[: written + 1],
-        "leaves": whole.leaves.reshape(-1, size * components),
+        "SHORT_SAMPLES": int(int16),
+        "STEPS": 2.0**PLANE_BITS,
+        "PROJECTION_STEP": PROJECTION_STEP if int16 else 2.0**-PLANE_BITS,
+        "TO_COMPONENT": 2.0 ** (PLANE_BITS - VALUE_BITS if int16 else -16),
     }
 
 
 def _stage(stage: StageTables, wiring: Wiring) -> dict[str, Array]:
-    stage, basis = stage._replace(leaves=stage.leaves.detach().to(torch.int8)), _array(stage.basis).copy()
+    basis, centre, spread, features, thresholds, leaves, steps, decoder = map(_array, stage)
+    (size, components), basis = leaves.shape[-2:], basis.copy()
     # Windows are taken less the cell's LR pixel, which is the same as one more term on that pixel.
-    level_rows, centre_row = len(basis) - wiring.carry_pixels, wiring.lr_window**2 // 2
-    basis[centre_row] -= basis[:level_rows].sum(0)
-    tables = _in_shorts(basis, (level_rows, centre_row), stage) if wiring.int16 else _in_floats(basis, stage)
-    return tables | {"centres": _array(stage.centre), "spreads": _array(stage.spread)}
+    basis[wiring.lr_window**2 // 2] -= basis[: len(basis) - wiring.carry_pixels].sum(0)
+    with_zeros = whole_weights if wiring.int16 else partial(np.pad, pad_width=((0, 1), (0, 0)))
+    return {
+        "basis": with_zeros(basis),
+        "to_value": steps * (PROJECTION_STEP * 2**VALUE_BITS if wiring.int16 else 1),
+        "centres": centre,
+        "spreads": spread,
+        "nodes": np.pad(np.stack([features[0], thresholds[0]], axis=-1), ((0, 0), (1, 0), (0, 0))),
+        "decoder": with_zeros(np.ascontiguousarray(decoder.T)),
+        "leaves": leaves.astype(np.int8).reshape(-1, 2, components).transpose(0, 2, 1).reshape(-1, size * components),
+    }
 
 
 def _places(offsets: Array, line: int) -> Array:
@@ -162,14 +147,22 @@ def tables_of(network: Cascade, chroma_model: Chroma | None) -> Tables:
     sizes |= {
         "LEAVES": 2 ** network.arguments["depth"],
         "CARRY": wiring.carry,
-        "SHORT_SAMPLES": int(wiring.int16),
         "SHARED_STRUCTURE": int(wiring.shared_structure),
         "LEAST_CONTRAST": cells.least_contrast(wiring.flat),
         "LUMA_REACH": network.reach,
         "STAGE_REACH": reference.reach([sides], wiring) - reference.reach([], wiring),
     }
-    arrays = {"start_filter": _array(network.start.weight.float()[:, 0].permute(1, 2, 0))}
+    levels = torch.arange(256) / colour.WHITE
+    arrays = {
+        "start_filter": _array(network.start.weight.float()[:, 0].permute(1, 2, 0)),
+        "luma_shares": _array(torch.stack([levels * weight for weight in colour.LUMA_WEIGHTS])),
+    }
     for more_sizes, more_arrays in (_windows(wiring, *sides), _chroma(chroma_model, scale)):
         sizes, arrays = sizes | more_sizes, arrays | more_arrays
     stages = [_stage(stage.tables(), wiring) for stage in network.stages]
-    return Tables(sizes | _constants(), arrays, stages, np.concatenate([stage.pop("leaves") for stage in stages]))
+    return Tables(
+        sizes | _units(wiring.int16) | _constants(),
+        arrays,
+        stages,
+        np.concatenate([stage.pop("leaves") for stage in stages]),
+    )

@@ -78,6 +78,13 @@ def test_other_sizes_stay_inside_their_memory(check, random_model, sizes):
     check(random_model(**sizes), ["clang", *SANITISED, "-march=native"])
 
 
+def test_many_stages_and_short_bands(check, random_model):
+    wide = np.tile(data.astronaut()[:47, :, :1], (1, 6, 1))  # So wide that a band has its fewest rows.
+    check(random_model(**TUNED | {"stages": 2}), ["gcc", "-O1", "-march=native"], images=[wide])
+    deep = random_model(**TUNED | {"stages": 20, "context": 2, "trees": 1})
+    check(deep, ["gcc", "-O1"], images=[data.astronaut()[:260, :11]])
+
+
 def test_a_format_1_file_does_not_overflow_on_black_and_white(check):
     model = lsr_torch.load(HERE.parents[1] / "fixtures/format1_cascade.safetensors", backend="torch")
     dots = np.random.default_rng(0).integers(0, 2, (40, 40, 1), np.uint8) * 255

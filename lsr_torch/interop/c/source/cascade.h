@@ -54,23 +54,29 @@ static void take_cascade(struct cascade *cascade, struct arena *arena, struct im
     }
 }
 
+/* A deep cascade magnifies any other rounding than the layer's. The table and the second loop keep the compiler from
+ * fusing a product with a sum.
+ */
 OUTLINE void read_luma(const struct cascade *cascade, int y) {
     const int width = cascade->image.width;
     const uint8_t *restrict pixels = cascade->image.pixels + mirrored(y, cascade->image.height) * cascade->image.stride;
     float *restrict luma = row_of(&cascade->luma, y);
     sample *steps = row_of(&cascade->luma_steps, y);
     if (cascade->image.channels == 1) {
-        for (ptrdiff_t x = 0; x < width; x++) luma[x] = pixels[x] * (1 / WHITE);
+        for (ptrdiff_t x = 0; x < width; x++) luma[x] = pixels[x] / WHITE;
     } else {
         for (ptrdiff_t x = 0; x < width; x++) {
             const uint8_t *rgb = pixels + 3 * x;
-            const float level = rgb[0] * RED_SHARE + rgb[1] * GREEN_SHARE + rgb[2] * BLUE_SHARE;
-            luma[x] = level * (LUMA_SPAN / WHITE) + LUMA_FLOOR;
+            luma[x] = (luma_shares[0][rgb[0]] + luma_shares[1][rgb[1]] + luma_shares[2][rgb[2]]) * LUMA_SPAN;
         }
+        for (ptrdiff_t x = 0; x < width; x += LANES) store(luma + x, load(luma + x) + LUMA_FLOOR);
     }
     mirror_ends(luma, width, PADDING);
     for (ptrdiff_t x = -PADDING; x < width + PADDING; x += RUN)
         store_run(steps + x, in_steps(load(luma + x), load(luma + x + LANES)));
+    if (SHORT_SAMPLES) /* The first estimate and the structure see the rounded luma too. */
+        for (ptrdiff_t x = -PADDING; x < width + PADDING; x += LANES)
+            store(luma + x, load_spaced(steps + x, 1) * (1 / STEPS));
 }
 
 /* Whether a stage's row of cells exists, and can still affect the rows that are to be enlarged. */

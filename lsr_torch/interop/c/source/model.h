@@ -11,10 +11,9 @@ typedef float sample;
 /* The basis and the decoder have a row for each pixel of a posed window, then one of zeros. */
 struct stage {
     sample basis[READ_PIXELS + 1][COEFFICIENTS];
-    float to_code[COEFFICIENTS], to_value[COEFFICIENTS];
+    float to_value[COEFFICIENTS];
     float centres[COEFFICIENTS + TERMS], spreads[COEFFICIENTS + TERMS];
-    uint16_t nodes[TREES][LEAVES][2];
-    float to_component[COMPONENTS];
+    uint8_t nodes[TREES][LEAVES][2];
     sample decoder[WRITTEN_PIXELS + 1][COMPONENTS];
 };
 

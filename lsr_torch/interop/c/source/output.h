@@ -1,14 +1,14 @@
 /* A finished row of cells as SCALE rows of bytes. */
 
 OUTLINE void write_grey(const struct state *state, int y, uint8_t *out, ptrdiff_t stride) {
-    const int steps = (int)STEPS, a_level = (int)(STEPS / WHITE), width = state->width;
+    const int steps = (int)STEPS, white = (int)WHITE, width = state->width;
     for (int row = 0; row < SCALE; row++) {
         const sample *restrict line = pixel_line(state, plane_of(0), y * SCALE + row);
         uint8_t *restrict bytes = out + row * stride;
         for (ptrdiff_t x = 0; x < width; x++) {
             UNROLLED for (int column = 0; column < SCALE; column++) {
-                const int value = (int)(line[x * CHANNELS + pixel_at(plane_of(0), column)] + (steps + a_level) / 2);
-                bytes[x * SCALE + column] = (uint8_t)((unsigned)lesser(greater(value, 0), steps) / (unsigned)a_level);
+                const int value = (int)(line[x * CHANNELS + pixel_at(plane_of(0), column)] * white + steps / 2);
+                bytes[x * SCALE + column] = (uint8_t)((unsigned)lesser(greater(value, 0), white * steps) / steps);
             }
         }
     }

@@ -1,4 +1,4 @@
-/* The numbers that the stages work in: 16-bit integers if the model allows them, and otherwise floats.
+/* The numbers that the stages work in: 16-bit integers if the model is defined in them, and otherwise floats.
  *
  * A `run` is RUN neighbouring samples. As weights, it holds two for each of LANES sums, to multiply a pair.
  */
@@ -24,9 +24,10 @@ INLINE run load_pair(const sample *from) {
     return pair + (words){0};
 }
 
-/* A decoder's sums have 16 bits of fraction. */
+/* A decoder's sums have WEIGHT_BITS of fraction, and ties go up. */
 INLINE run add_decoded(run old, sums first, sums second) {
-    return add_held(old, high_halves(first + 0x8000u, second + 0x8000u));
+    const int shift = 16 - WEIGHT_BITS;
+    return add_held(old, high_halves((first << shift) + 0x8000u, (second << shift) + 0x8000u));
 }
 
 INLINE floats load_spaced(const sample *from, ptrdiff_t step) {
@@ -67,7 +68,7 @@ INLINE floats load_spaced(const sample *from, ptrdiff_t step) {
 }
 #endif
 
-/* A feature's code from 0 to 2 * MIDDLE_CODE, before it is rounded to the nearest. */
-INLINE floats exact_code(floats value, floats centre, floats spread) {
-    return (value - centre) / (magnitude(value - centre) + spread) * MIDDLE_CODE + MIDDLE_CODE;
+/* A feature's code, from 0 to 2 * MIDDLE_CODE. */
+INLINE words code_of(floats value, floats centre, floats spread) {
+    return truncated((value - centre) / (magnitude(value - centre) + spread) * MIDDLE_CODE + (MIDDLE_CODE + 0.5f));
 }

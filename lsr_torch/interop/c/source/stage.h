@@ -73,14 +73,9 @@ INLINE void add_pairs(sums totals[GROUP][2], const struct windows *windows, int 
     }
 }
 
-/* With 16-bit samples a code is linear and offset by 0x8000. The thresholds match, so nothing needs a division. */
-INLINE words encode(const struct stage *stage, int start, floats low, floats high, float gain) {
-    low = low * load(stage->to_code + start) * gain;
-    high = high * load(stage->to_code + start + LANES) * gain;
-    if (SHORT_SAMPLES) return to_shorts(low, high) ^ 0x80008000u;
-    const float *centres = stage->centres + start, *spreads = stage->spreads + start;
-    return to_shorts(exact_code(low, load(centres), load(spreads)),
-                     exact_code(high, load(centres + LANES), load(spreads + LANES)));
+INLINE floats encode(const struct stage *stage, int start, floats projections, float gain) {
+    const floats relative = projections * (gain * PROJECTION_STEP);
+    return to_floats(code_of(relative, load(stage->centres + start), load(stage->spreads + start)));
 }
 
 /* Fill the codes and values of the batch's cells from `first` to before `last`, which have one pose. A short group runs
@@ -99,7 +94,9 @@ OUTLINE void project(const struct stage *stage, const basis_row *basis, const st
             UNROLLED for (int cell = 0; cell < GROUP; cell++) {
                 const floats low = from_sums(totals[cell][0]), high = from_sums(totals[cell][1]);
                 const int slot = group + cell;
-                store_words(batch->codes[slot] + start, encode(stage, start, low, high, cells[slot].gain));
+                const float gain = cells[slot].gain;
+                store_words(batch->codes[slot] + start,
+                            to_shorts(encode(stage, start, low, gain), encode(stage, start + LANES, high, gain)));
                 store_run(batch->values[slot] + start, to_run(low * load(to_value), high * load(to_value + LANES)));
             }
         }
@@ -112,7 +109,7 @@ INLINE void copy_terms(const struct cell *restrict cells, int count, struct batc
 }
 
 /* The root is node 1, and node n has the children 2n and 2n + 1. A node is a feature and a threshold. */
-OUTLINE void walk(const uint16_t (*nodes)[2], uint32_t first_leaf, int count, const struct batch *batch,
+OUTLINE void walk(const uint8_t (*nodes)[2], uint32_t first_leaf, int count, const struct batch *batch,
                   uint32_t *reached) {
     for (int first = 0; first < count; first += WALKERS) {
         const uint16_t(*codes)[COEFFICIENTS + TERMS] = batch->codes + first;
@@ -127,7 +124,7 @@ OUTLINE void walk(const uint16_t (*nodes)[2], uint32_t first_leaf, int count, co
 }
 
 /* Multiply each cell's values by the sum of its leaves. Each store runs on into what the next one writes. */
-OUTLINE void apply_leaves(const struct stage *stage, int count, const struct batch *batch, sample *components) {
+OUTLINE void apply_leaves(int count, const struct batch *batch, sample *components) {
     for (int cell = 0; cell < count; cell++) {
         const int8_t *reached[TREES];
         UNROLLED for (int tree = 0; tree < TREES; tree++) {
@@ -144,7 +141,7 @@ OUTLINE void apply_leaves(const struct stage *stage, int count, const struct bat
                     weights = add_shorts(weights, load_widened(reached[tree] + at));
                 total = add_weighted(total, leaf_weights(weights), load_pair(batch->values[cell] + index));
             }
-            const floats scaled = from_sums(total) * load(stage->to_component + start);
+            const floats scaled = from_sums(total) * TO_COMPONENT;
             store_run(components + cell * COMPONENTS + start, to_run(scaled, scaled));
         }
     }
@@ -164,7 +161,7 @@ static void predict(int index, const struct posed *posed, const struct windows *
         copy_terms(list->cells + done, count, batch);
         for (int tree = 0; tree < TREES; tree++)
             walk(stage->nodes[tree], (uint32_t)(index * TREES + tree) * LEAVES, count, batch, batch->reached[tree]);
-        apply_leaves(stage, count, batch, components + (ptrdiff_t)done * COMPONENTS);
+        apply_leaves(count, batch, components + (ptrdiff_t)done * COMPONENTS);
     }
 }
 

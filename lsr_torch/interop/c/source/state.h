@@ -1,4 +1,4 @@
-/* The state that the stages correct: the estimate and the carry planes, counted from mid-grey in STEPS of white.
+/* The state that the stages correct: the estimate and the carry planes, in which white is STEPS.
  *
  * A cell is an input pixel with its SCALE x SCALE output pixels. The state has a block of CHANNELS values for each
  * cell. Blocks are shifted up and left of their cells, so that the windows which a cell writes are a few whole blocks.
@@ -85,7 +85,7 @@ static void mirror_rows(const struct state *state, int first, int last) {
     }
 }
 
-INLINE run in_steps(floats a, floats b) { return to_run((a - 0.5f) * STEPS, (b - 0.5f) * STEPS); }
+INLINE run in_steps(floats a, floats b) { return to_run(a * STEPS, b * STEPS); }
 
 /* Write the first estimate of a row of cells, with empty carry planes. */
 OUTLINE void start_row(const struct state *state, const struct ring *luma, int y) {
@@ -128,6 +128,6 @@ OUTLINE void read_estimate(const struct state *state, int y, int depth, float *l
         const sample *from = phase_line(state, y, phase);
         float *to = lines + phase * line_length(state->width);
         for (ptrdiff_t x = -depth; x < end; x += LANES)
-            store(to + x, load_spaced(from + x * CHANNELS, CHANNELS) * (1 / STEPS) + 0.5f);
+            store(to + x, load_spaced(from + x * CHANNELS, CHANNELS) * (1 / STEPS));
     }
 }

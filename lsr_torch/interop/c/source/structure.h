@@ -125,8 +125,8 @@ INLINE void store_terms(const floats *terms, const struct stage *stage, uint32_t
         words packed = {0};
         UNROLLED for (int byte = 0; byte < 4; byte++) {
             const int term = 4 * word + byte, feature = COEFFICIENTS + term;
-            const floats code = exact_code(terms[term], every(stage->centres[feature]), every(stage->spreads[feature]));
-            packed |= truncated(code + 0.5f) << byte_shift(byte);
+            const words code = code_of(terms[term], every(stage->centres[feature]), every(stage->spreads[feature]));
+            packed |= code << byte_shift(byte);
         }
         store_words(out + word * line, packed);
     }
@@ -154,7 +154,7 @@ OUTLINE void describe_row(const struct analysis *analysis, const struct ring *lu
                              if_negative(rising * where_less(turn, zero, every(1), mirror), FLIP_ROWS);
         store_words(poses + x, truncated(flips + if_negative(turn, TRANSPOSE)));
 
-        const floats contrast = root(energy), share = 1.0f / energy, gain = contrast * share;
+        const floats contrast = root(energy), share = 1.0f / energy, gain = 1.0f / contrast;
         store(gains + x, where_less(every(LEAST_CONTRAST), contrast, sign * gain, zero));
 
         const floats fine_energy = load(fine + ENERGY * line + x), wide_energy = smoothed(middle, ENERGY * line + x, 1);

@@ -61,7 +61,7 @@ INLINE words joined(int first, int second) { return (lane){.half = {(int16_t)fir
 INLINE int half(words pair, int which) { return (lane){pair}.half[which]; }
 INLINE int held(int value) { return value < INT16_MIN ? INT16_MIN : value > INT16_MAX ? INT16_MAX : value; }
 INLINE int nearest(float value) {
-    return value <= INT16_MIN ? INT16_MIN : value >= INT16_MAX ? INT16_MAX : (int)(value + (value < 0 ? -0.5f : 0.5f));
+    return value <= INT16_MIN ? INT16_MIN : value >= INT16_MAX ? INT16_MAX : (int)lrintf(value);
 }
 
 /* Add to each sum the two products of its pair of weights with a pair of values, which is the same in every lane. */
@@ -75,7 +75,7 @@ INLINE words add_held(words a, words b) { return joined(held(half(a, 0) + half(b
 INLINE words load_widened(const int8_t *from) { return joined(from[0], from[1]); }
 /* The upper 16 bits of each sum, from `even` and `odd` in turn. */
 INLINE words high_halves(words even, words odd) { return joined((lane){even}.sum >> 16, (lane){odd}.sum >> 16); }
-/* The nearest 16-bit values to the lanes of `a`, then to those of `b`. */
+/* The nearest 16-bit values to the lanes of `a`, then to those of `b`. Ties go to the even one. */
 INLINE words to_shorts(floats a, floats b) { return joined(nearest(a), nearest(b)); }
 INLINE floats root(floats value) { return sqrtf(value); }
 INLINE floats magnitude(floats value) { return fabsf(value); }
