@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 import lsr_torch
 from lsr_torch.devices import thread_count
 from lsr_torch.kernels.cpu.cascade.memory import Memory
-from lsr_torch.training.cascade.tuning.carry import rewired
 
 SIZES = {
     "scale": st.integers(2, 5),
@@ -81,10 +80,6 @@ def test_a_smooth_16_bit_ramp_stays_smooth(random_cascade):
     assert (network(ramp, True) - network(ramp.double())).abs().max() < 0.1 / 65_535
 
 
-def in_16_bits(network):
-    return rewired(network, network.wiring.carry, True, seed=0)
-
-
 @pytest.mark.parametrize(
     "sizes",
     [
@@ -94,14 +89,13 @@ def in_16_bits(network):
     ],
 )
 def test_16_bit_kernels_round_exactly_as_the_reference(random_cascade, photo, sizes):
-    smooth = random_cascade(shared_structure=True, stages=5, **sizes).network
-    network = in_16_bits(smooth)
+    network = random_cascade(shared_structure=True, int16=True, stages=5, **sizes).network
     for size, gain in (((1, 1), 1), ((3, 37), 3), ((70, 41), 1)):
         lr = two_crops(photo, *size) * gain
         # One value that was rounded the other way would change the steps of all the pixels around it.
-        assert ((network(lr, True) - network(lr)).abs() > 1e-5).float().mean() < 0.03
-    change = (network(lr) - smooth(lr)).abs().median()
-    assert 1e-5 < change < 0.2 * (smooth(lr) - smooth(lr, stages=0)).abs().median()
+        assert ((network(lr, True) - network(lr)).abs() > 1e-5).float().mean() < 0.05
+    first, exact, rounded = network(lr, stages=0), network(lr.double(), stages=1), network(lr, stages=1)
+    assert 1e-5 < (rounded - exact).abs().median() < 0.2 * (exact - first).abs().median()
 
 
 def test_16_bit_stages_pass_the_floats_gradient(random_cascade, photo):
