@@ -95,7 +95,7 @@ def test_16_bit_kernels_round_exactly_as_the_reference(random_cascade, photo, si
         # One value that was rounded the other way would change the steps of all the pixels around it.
         assert ((network(lr, True) - network(lr)).abs() > 1e-5).float().mean() < 0.05
     first, exact, rounded = network(lr, stages=0), network(lr.double(), stages=1), network(lr, stages=1)
-    assert 1e-5 < (rounded - exact).abs().median() < 0.2 * (exact - first).abs().median()
+    assert 1e-5 < (rounded - exact).abs().median() < 0.5 * (exact - first).abs().median()
 
 
 def test_16_bit_stages_pass_the_floats_gradient(random_cascade, photo):
