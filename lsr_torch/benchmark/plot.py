@@ -57,7 +57,7 @@ def _label(axes: Axes, text: str, **options: Any) -> Annotation:
 
 
 def _draw(axes: Axes, series: str, points: list[_Point]) -> list[Annotation]:
-    style = {"markersize": 8} | _STYLES[series]
+    style: dict[str, Any] = {"markersize": 8} | _STYLES[series]
     axes.plot([each.time for each in points], [each.psnr for each in points], ls="", label=series, zorder=3, **style)
     if series in (_MODELS, _TORCH_PEERS):
         times, psnrs, _ = zip(*_unbeaten(points), strict=True)

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 # No fastmath: a pixel's result must not depend on where it falls in a vectorised loop.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-_INNER_OPTIONS = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @cache
@@ -43,7 +43,7 @@ def inner(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Like `inner`, for a few instructions that must be inlined."""
-    return numba.njit(**_INNER_OPTIONS | {"forceinline": True})(function)
+    return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)
 
 
 class _CompileNotice(event.Listener):

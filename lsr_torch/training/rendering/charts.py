@@ -43,7 +43,9 @@ def _plot(axes: Axes, style: Style) -> None:
         return
     if kind == "field":
         heights = random.normal(size=(20, 20)).cumsum(0).cumsum(1)
-        choice([axes.contour, axes.contourf, axes.pcolormesh])(heights, cmap=choice(["viridis", "coolwarm", "turbo"]))
+        getattr(axes, choice(["contour", "contourf", "pcolormesh"]))(
+            heights, cmap=choice(["viridis", "coolwarm", "turbo"])
+        )
         return
     series, x = choice([1, 2, 3, 5]), np.arange(choice([6, 12] if kind == "bars" else [12, 40, 200]))
     for index in range(series):

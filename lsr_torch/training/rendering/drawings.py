@@ -146,7 +146,7 @@ def street_map(canvas: Canvas, style: Style) -> None:
     for road, width in zip(roads, widths, strict=True):
         canvas.stroke(road, mix(style.paper, style.accents[3], 0.6 * (width > 4)), width)
     for road in roads[::2]:
-        style.icon(canvas, *road[0], 1.3 * style.size, accent := random.choice(style.accents))
+        style.icon(canvas, road[0, 0], road[0, 1], 1.3 * style.size, accent := random.choice(style.accents))
         style.label(canvas, road[0, 0] + style.size, road[0, 1], random.choice([accent, style.faint]))
 
 

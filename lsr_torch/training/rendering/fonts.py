@@ -3,7 +3,7 @@
 import logging
 import string
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -38,7 +38,7 @@ class Fonts:
     icons: list[tuple[Path, str]]  # A face, and its characters that are pictures.
 
 
-def _letters(codes: dict[int, int], block: range) -> str:
+def _letters(codes: Container[int], block: range) -> str:
     return "".join(chr(code) for code in block if code in codes)
 
 

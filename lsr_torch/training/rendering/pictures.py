@@ -53,7 +53,8 @@ def _panes(canvas: Canvas, style: Style) -> None:
     for start, extent in ((0, cut + 1), (cut, longer - cut + 1)):
         with canvas.panel(*((start, 0, extent, canvas.height) if wide else (0, start, canvas.width, extent))) as pane:
             _panes(pane, style if style.chance(0.7) else Style(style.random, style.fonts))
-    canvas.box(*((cut, 0, 1, canvas.height) if wide else (0, cut, canvas.width, 1)), style.rule)
+    x, y, width, height = (cut, 0, 1, canvas.height) if wide else (0, cut, canvas.width, 1)
+    canvas.box(x, y, width, height, style.rule)
 
 
 def _window(canvas: Canvas, style: Style) -> None:
