@@ -116,7 +116,7 @@ def test_a_plan_is_made_once_and_goes_with_its_model():
     assert len(plan._plans) == others
 
 
-@pytest.mark.parametrize("feature", ["avx2", "ssse3", None])
+@pytest.mark.parametrize("feature", ["avx512vbmi", "avx2", "ssse3", None])
 def test_each_processors_look_up(monkeypatch, feature):
     if feature and not llvm.get_host_cpu_features().get(feature):
         pytest.skip(f"this processor lacks {feature}")
@@ -127,8 +127,7 @@ def test_each_processors_look_up(monkeypatch, feature):
 
     @numba.njit
     def in_place(table, indices):
-        for at in range(0, len(indices), 32):
-            simd.put(indices, at, look_up(table, 0, simd.load(indices, at, 32)))
+        simd.put(indices, 0, look_up(table, 0, simd.load(indices, 0, 64)))
 
     table, indices = (np.random.default_rng(0).permutation(size).astype(np.uint8)[:64] for size in (256, 64))
     expected = table[indices]
@@ -177,8 +176,8 @@ def test_hot_loops_are_vector_code_on_arm(hot_loops):
     assert re.search(r"ushr\s+v\d+\.2d", masks)
     assert len(re.findall(r"(?:and|bic|bsl|bit|bif)\s+v\d+\.16b", trees)) >= 2 * 62
 
-    row, vector = (ir.VectorType(ir.IntType(8), lanes) for lanes in (16, 32))
+    row, vector = (ir.VectorType(ir.IntType(8), lanes) for lanes in (16, 64))
     function = ir.Function(ir.Module(), ir.FunctionType(vector, [row] * 4 + [vector]), "look_up")
     builder, (*rows, indices) = ir.IRBuilder(function.append_basic_block()), function.args
     builder.ret(intrinsics.look_up_for(ARM, "")(builder, rows, indices))
-    assert assembly(str(function.module)).count("tbl") == 2
+    assert assembly(str(function.module)).count("tbl") == 4

@@ -1,7 +1,7 @@
 """The steps of a branch in order. Pixels are sorted a tile at a time, and queue by cluster until they fill a block."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -56,7 +56,7 @@ def _aligned(dtype: type, *shape: int) -> Array:
 
 
 def _scratch(plan: Plan, stride: int) -> _Scratch:
-    clusters, features = plan.clusters.count, plan.features
+    clusters, features = plan.clusters.size, plan.features
     # Vectors run past the end of a row, so planes get a spare one.
     return _Scratch(
         tile=_aligned(np.float32, TILE_ROWS + PATCH, STRIDE),
@@ -69,7 +69,7 @@ def _scratch(plan: Plan, stride: int) -> _Scratch:
         counts=_aligned(np.int64, clusters),
         segments=features.segments @ np.array([stride, 1]),
         patches=_aligned(np.float32, CODED * TAPS),
-        codes=_aligned(np.uint8, BLOCK // BYTES, features.count + FEATURES_AT_ONCE, BYTES),
+        codes=_aligned(np.uint8, BLOCK // BYTES, features.size + FEATURES_AT_ONCE, BYTES),
         ladders=_aligned(np.uint64, FEATURES_AT_ONCE, LADDERS, WORDS),
         masks=_aligned(np.uint64, plan.forest.most_splits, WORDS),
         reached=_aligned(np.uint8, TREES_A_STEP, BLOCK),
@@ -78,7 +78,7 @@ def _scratch(plan: Plan, stride: int) -> _Scratch:
 
 
 @inner
-def _run_block(ilr: Array, cluster: int, plan: Plan, scratch: _Scratch, residual: Array) -> None:
+def _run_block(ilr: Array, cluster: Any, plan: Plan, scratch: _Scratch, residual: Array) -> None:
     """Predict the pixels in a cluster's queue. A short one is filled by earlier pixels, whose results are dropped."""
     queue, count, forest = scratch.queues[cluster], scratch.counts[cluster], plan.forest
     encode(ilr, queue, count, plan.features, scratch.segments, scratch.patches, scratch.codes)
@@ -107,7 +107,7 @@ def _predict_tiles(
             for column in range(columns + PATCH - 1):
                 put(tile, row * STRIDE + column, get(ilr, corner + row * stride + column))
         hog.mark_covered(tile, rows, low, high, scratch.patch_sums, covered)
-        if plan.clusters.count > 1:
+        if plan.clusters.size > 1:
             hog.label_tile(tile, rows, columns, cell, plan.clusters, covered, scratch.cells, scratch.labels)
         for row in range(rows):
             for column in range(columns):
@@ -120,9 +120,9 @@ def _predict_tiles(
                     if count + 1 == BLOCK:
                         _run_block(ilr, cluster, plan, scratch, residual)
         ticket = take_ticket(tickets)
-    for cluster in range(plan.clusters.count):
-        if counts[cluster]:
-            _run_block(ilr, cluster, plan, scratch, residual)
+    for unfinished in range(plan.clusters.size):
+        if counts[unfinished]:
+            _run_block(ilr, unfinished, plan, scratch, residual)
 
 
 def predict_branch(ilr: Tensor, tables: BranchTables, low: float, high: float, cell: int) -> Tensor:

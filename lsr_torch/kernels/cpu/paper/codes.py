@@ -11,39 +11,38 @@ import numpy as np
 from lsr_torch.features.quantiser import MIDDLE_CODE
 from lsr_torch.features.representations import PATCH
 from lsr_torch.kernels.cpu.jit import inline, inner
-from lsr_torch.kernels.cpu.paper.intrinsics import BYTES, SEGMENT, gather_segments, narrow
+from lsr_torch.kernels.cpu.paper.intrinsics import BYTES, NARROWED, SEGMENT, gather_segments, narrow
 from lsr_torch.kernels.cpu.simd import convert, fma, get, load, magnitude, put, shuffler, splat
 
-CODED = 2 * BYTES  # The pixels coded at once: their sums keep both multipliers busy, and their patches stay in cache.
-LANES = 2 * SEGMENT  # The pixels gathered at once.
+CODED = 2 * NARROWED  # Pixels coded at once: their sums keep both multipliers busy, and their patches stay in cache.
+GATHERED = 2 * SEGMENT  # The pixels gathered at once.
+LANES = 16  # Those whose tap fills a cache line, and so the widest vector.
 TAPS = PATCH * (PATCH + 1)  # The most that segments hold. Patches are gathered as (CODED / LANES, TAPS, LANES).
 Array = np.ndarray
-_join_8, _join_16 = shuffler(*range(2 * LANES)), shuffler(*range(4 * LANES))
+_join = shuffler(*range(2 * LANES))
 
 
 @inline
 def _gather(ilr: Array, corners: Array, first: int, segments: Array, patches: Array) -> None:
-    for pixel in range(0, CODED, LANES):
-        at = first + pixel
+    for pixel in range(0, CODED, GATHERED):
+        at, place = first + pixel, pixel // LANES * LANES * TAPS + pixel % LANES
         starts = (get(corners, at), get(corners, at + 1), get(corners, at + 2), get(corners, at + 3))
         more = (get(corners, at + 4), get(corners, at + 5), get(corners, at + 6), get(corners, at + 7))
         for segment in range(len(segments)):
             taps = gather_segments(ilr, get(segments, segment), starts + more)
             for tap in range(SEGMENT):
-                put(patches, pixel * TAPS + (segment * SEGMENT + tap) * LANES, taps[tap])
+                put(patches, place + (segment * SEGMENT + tap) * LANES, taps[tap])
 
 
 @inline
 def _load_tap(patches: Array, at: int) -> Any:
-    apart = TAPS * LANES
-    first = _join_8(load(patches, at, LANES), load(patches, at + apart, LANES))
-    return _join_16(first, _join_8(load(patches, at + 2 * apart, LANES), load(patches, at + 3 * apart, LANES)))
+    return _join(load(patches, at, LANES), load(patches, at + TAPS * LANES, LANES))
 
 
 @inline
 def _put_codes(centred: Any, spread: Any, codes: Array, at: int) -> None:
     squashed = centred / (magnitude(centred) + spread)
-    code = fma(squashed, splat(np.float32(MIDDLE_CODE), BYTES), splat(np.float32(MIDDLE_CODE + 0.5), BYTES))
+    code = fma(squashed, splat(np.float32(MIDDLE_CODE), NARROWED), splat(np.float32(MIDDLE_CODE + 0.5), NARROWED))
     put(codes, at, narrow(convert(code, np.int32)))
 
 
@@ -57,13 +56,14 @@ def encode(
     """
     rows = codes.shape[1]
     for first in range(0, count, CODED):
+        back_at = first * rows + NARROWED // BYTES * rows * BYTES + NARROWED % BYTES
         _gather(ilr, corners, first, segments, patches)
-        for feature in range(features.count):
-            front = back = splat(get(features.biases, feature), BYTES)
+        for feature in range(features.size):
+            front = back = splat(get(features.biases, feature), NARROWED)
             for tap in range(get(features.starts, feature), get(features.starts, feature + 1)):
-                at, weight = np.int64(get(features.offsets, tap)), splat(get(features.weights, tap), BYTES)
+                at, weight = np.int64(get(features.offsets, tap)), splat(get(features.weights, tap), NARROWED)
                 front = fma(_load_tap(patches, at), weight, front)
-                back = fma(_load_tap(patches, at + BYTES * TAPS), weight, back)
-            at, spread = first * rows + feature * BYTES, splat(get(features.spreads, feature), BYTES)
-            _put_codes(front, spread, codes, at)
-            _put_codes(back, spread, codes, at + rows * BYTES)
+                back = fma(_load_tap(patches, at + NARROWED * TAPS), weight, back)
+            spread = splat(get(features.spreads, feature), NARROWED)
+            _put_codes(front, spread, codes, first * rows + feature * BYTES)
+            _put_codes(back, spread, codes, back_at + feature * BYTES)

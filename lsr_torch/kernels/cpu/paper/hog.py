@@ -96,7 +96,7 @@ def nearest_clusters(cells: Array, at: int, clusters: Any) -> Any:
         squares = fma(value, value, squares)
     half_norm = root(squares) * splat(np.float32(0.5), LANES)
     best, nearest = splat(np.float32(-np.inf), LANES), splat(np.int32(0), LANES)
-    for first in range(0, clusters.count, CLUSTERS_AT_ONCE):
+    for first in range(0, clusters.size, CLUSTERS_AT_ONCE):
         a = b = c = d = splat(np.float32(0), LANES)
         for term in range(HOG_SIZE):
             value, weight = load(cells, at + get(clusters.offsets, term), LANES), first * HOG_SIZE + term

@@ -2,20 +2,23 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import overload
 
 from lsr_torch.kernels.cpu.simd import Vector, intrinsic
 
-BYTES = 32  # In a vector.
-HALF = BYTES // 2  # x86 shuffles bytes only within each half of a vector.
-TABLE = 64  # The entries that `look_up` chooses from.
+_TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
+# In a vector. The first processors with AVX-512, which slow down for it, lack VBMI.
+BYTES = 64 if "+avx512vbmi" in _FEATURES.split(",") else 32
+NARROWED = 32  # The lanes that `narrow` takes.
+ROW = 16  # Before AVX-512, x86 shuffles bytes only within rows of this many.
+TABLE = 64  # The entries that `look_up` chooses from, and the indices that it takes at once.
 SEGMENT = 4  # The floats in half a vector.
 _BYTE, _INDEX = ir.IntType(8), ir.IntType(32)
 
@@ -60,8 +63,14 @@ def _join(builder: Any, a: Any, b: Any) -> Any:
     return _pick(builder, a, b, range(2 * a.type.count))
 
 
-def _halves(builder: Any, value: Any) -> list[Any]:
-    return [_pick(builder, value, value, range(start, start + HALF)) for start in range(0, value.type.count, HALF)]
+def _parts(builder: Any, value: Any, lanes: int) -> list[Any]:
+    return [_pick(builder, value, value, range(start, start + lanes)) for start in range(0, value.type.count, lanes)]
+
+
+def _whole(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        parts = [_join(builder, a, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
 
 
 def _load(builder: Any, base: Any, index: Any, element: Any, lanes: int) -> Any:
@@ -75,94 +84,96 @@ def _call(builder: Any, name: str, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
 
-def stack_rows(tables: np.ndarray) -> np.ndarray:
-    """Prepare (..., TABLE) bytes for `look_up`.
-
-    x86 shuffles a row of 16 entries, and gives zero for a negative index. So an index reads its own row and all before
-    it, and each row is stored as its difference from the last.
-    """
-    return np.concatenate([tables[..., :HALF], tables[..., HALF:] ^ tables[..., :-HALF]], axis=-1)
+def _look_up_avx512vbmi(builder: Any, rows: list[Any], indices: Any) -> Any:
+    return _call(builder, "llvm.x86.avx512.permvar.qi.512", _whole(builder, rows), indices)
 
 
-def _plain_rows(builder: Any, rows: list[Any]) -> list[Any]:
-    return list(accumulate(rows, builder.xor))
-
-
-def _look_up_x86(builder: Any, name: str, rows: list[Any], indices: Any) -> Any:
+def _look_up_by_row(builder: Any, name: str, rows: list[Any], indices: Any) -> Any:
     result = _call(builder, name, rows[0], indices)
     for row in rows[1:]:
-        indices = builder.sub(indices, ir.Constant(indices.type, [HALF] * indices.type.count))
+        indices = builder.sub(indices, ir.Constant(indices.type, [ROW] * indices.type.count))
         result = builder.xor(result, _call(builder, name, row, indices))
     return result
 
 
 def _look_up_avx2(builder: Any, rows: list[Any], indices: Any) -> Any:
-    rows = [_join(builder, row, row) for row in rows]
-    return _look_up_x86(builder, "llvm.x86.avx2.pshuf.b", rows, indices)
+    rows, name = [_join(builder, row, row) for row in rows], "llvm.x86.avx2.pshuf.b"
+    return _whole(builder, [_look_up_by_row(builder, name, rows, part) for part in _parts(builder, indices, 2 * ROW)])
 
 
 def _look_up_ssse3(builder: Any, rows: list[Any], indices: Any) -> Any:
     name = "llvm.x86.ssse3.pshuf.b.128"
-    return _join(builder, *(_look_up_x86(builder, name, rows, half) for half in _halves(builder, indices)))
+    return _whole(builder, [_look_up_by_row(builder, name, rows, part) for part in _parts(builder, indices, ROW)])
 
 
 def _look_up_neon(builder: Any, rows: list[Any], indices: Any) -> Any:
-    rows, name = _plain_rows(builder, rows), "llvm.aarch64.neon.tbl4.v16i8"
-    return _join(builder, *(_call(builder, name, *rows, half) for half in _halves(builder, indices)))
+    name = "llvm.aarch64.neon.tbl4.v16i8"
+    return _whole(builder, [_call(builder, name, *rows, part) for part in _parts(builder, indices, ROW)])
 
 
 def _look_up_by_lane(builder: Any, rows: list[Any], indices: Any) -> Any:
-    a, b, c, d = _plain_rows(builder, rows)
-    table = _join(builder, _join(builder, a, b), _join(builder, c, d))
+    table = _whole(builder, rows)
     slots = [cgutils.alloca_once(builder, value.type) for value in (table, indices, indices)]
     builder.store(table, slots[0])
     builder.store(indices, slots[1])
     entries, wanted, found = (builder.bitcast(slot, _BYTE.as_pointer()) for slot in slots)
-    for lane in map(_INDEX, range(BYTES)):
-        index = builder.zext(builder.load(builder.gep(wanted, [lane])), _INDEX)
-        builder.store(builder.load(builder.gep(entries, [index])), builder.gep(found, [lane]))
+    with cgutils.for_range(builder, _INDEX(TABLE)) as lane:
+        index = builder.zext(builder.load(builder.gep(wanted, [lane.index])), _INDEX)
+        builder.store(builder.load(builder.gep(entries, [index])), builder.gep(found, [lane.index]))
     return builder.load(slots[2])
+
+
+_X86 = {"+avx512vbmi": _look_up_avx512vbmi, "+avx2": _look_up_avx2, "+ssse3": _look_up_ssse3}
 
 
 def look_up_for(triple: str, features: str) -> Callable[..., Any]:
     """Choose the code for a target. LLVM has no generic shuffle whose indices vary."""
     if triple.startswith(("aarch64-", "arm64-")):
         return _look_up_neon
-    enabled = features.split(",")
-    return _look_up_avx2 if "+avx2" in enabled else _look_up_ssse3 if "+ssse3" in enabled else _look_up_by_lane
+    return next((code for feature, code in _X86.items() if feature in features.split(",")), _look_up_by_lane)
+
+
+def stack_rows(tables: np.ndarray) -> np.ndarray:
+    """Prepare (..., TABLE) bytes for this target's `look_up`.
+
+    A shuffle within a row gives zero for a negative index. So there an index reads its own row and all before it, and
+    each row is stored as its difference from the last.
+    """
+    if look_up_for(_TRIPLE, _FEATURES) not in (_look_up_avx2, _look_up_ssse3):
+        return tables
+    return np.concatenate([tables[..., :ROW], tables[..., ROW:] ^ tables[..., :-ROW]], axis=-1)
 
 
 @intrinsic
 def look_up(typing: Any, tables: Any, at: Any, indices: Any) -> Any:
-    """Look up a vector of bytes in the table from `stack_rows` that starts `at` a flat index."""
+    """Look up TABLE bytes in the table from `stack_rows` that starts `at` a flat index."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         table = builder.gep(context.make_array(tables)(context, builder, values[0]).data, [values[1]])
-        rows = [_load(builder, table, _INDEX(start), _BYTE, HALF) for start in range(0, TABLE, HALF)]
-        triple, _, features = context.codegen().magic_tuple()
-        return look_up_for(triple, features)(builder, rows, values[2])
+        rows = [_load(builder, table, _INDEX(start), _BYTE, ROW) for start in range(0, TABLE, ROW)]
+        return look_up_for(_TRIPLE, _FEATURES)(builder, rows, values[2])
 
-    return Vector(types.uint8, BYTES)(tables, types.intp, Vector(types.uint8, BYTES)), build
+    return Vector(types.uint8, TABLE)(tables, types.intp, Vector(types.uint8, TABLE)), build
 
 
 def narrowed_places(lanes: np.ndarray) -> np.ndarray:
     """Where `narrow` puts these lanes, for any number of vectors in a row."""
-    return lanes // BYTES * BYTES + lanes % 8 * 4 + lanes % BYTES // 8
+    return lanes // NARROWED * NARROWED + lanes % 8 * 4 + lanes % NARROWED // 8
 
 
 @intrinsic
 def narrow(typing: Any, values: Any) -> Any:
-    """Turn BYTES int32 from 0 to 255 into bytes, in the order of `narrowed_places`, which is the cheapest."""
+    """Turn NARROWED int32 from 0 to 255 into bytes, in the order of `narrowed_places`, which is the cheapest."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (whole,), quarter = arguments, BYTES // 4
+        (whole,), quarter = arguments, NARROWED // 4
         result = _pick(builder, whole, whole, range(quarter))
         for byte in range(1, 4):
             part = _pick(builder, whole, whole, range(byte * quarter, (byte + 1) * quarter))
             result = builder.or_(result, builder.shl(part, ir.Constant(part.type, [8 * byte] * quarter)))
-        return builder.bitcast(result, ir.VectorType(_BYTE, BYTES))
+        return builder.bitcast(result, ir.VectorType(_BYTE, NARROWED))
 
-    return Vector(types.uint8, BYTES)(Vector(types.int32, BYTES)), build
+    return Vector(types.uint8, NARROWED)(Vector(types.int32, NARROWED)), build
 
 
 @intrinsic

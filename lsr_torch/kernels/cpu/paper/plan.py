@@ -21,11 +21,11 @@ _THRESHOLDS = 256
 class Features(NamedTuple):
     """The filters' taps that are not zero."""
 
-    count: int
+    size: int
     segments: Array  # (segments, 2): the row and column in the patch of each run of taps to gather.
-    biases: Array  # (count,)
-    spreads: Array  # (count,)
-    starts: Array  # (count + 1,): each filter's first tap.
+    biases: Array  # (size,)
+    spreads: Array  # (size,)
+    starts: Array  # (size + 1,): each filter's first tap.
     offsets: Array  # (taps,): where the gathered patches hold each.
     weights: Array  # (taps,)
 
@@ -33,7 +33,7 @@ class Features(NamedTuple):
 class Clusters(NamedTuple):
     """The last centroid is repeated up to a multiple of CLUSTERS_AT_ONCE."""
 
-    count: int
+    size: int
     offsets: Array  # (HOG_SIZE,): where the cells' histograms hold each term.
     centroids: Array
     squared_lengths: Array
@@ -46,7 +46,7 @@ class Forest(NamedTuple):
     rungs: Array  # (splits, 2): where the ladders hold the masks of the threshold's low and high nibble.
     most_splits: int  # Of any cluster.
     nodes: Array  # (clusters, trees, NODES): where each node's mask is.
-    leaves: Array  # uint8 (clusters, trees, 2, TABLE): the low and the high bytes.
+    leaves: Array  # uint8 (clusters, trees, 2, TABLE): the low and the high bytes, as `look_up` takes them.
     steps: Array  # (clusters, trees / TREES_A_STEP)
     biases: Array  # (clusters,)
     deep: tuple[Array, Array, Array]  # The features, thresholds and leaves of trees that must be walked, or empty.
@@ -70,7 +70,7 @@ def _segments(used: Array) -> tuple[Array, Array]:
 
 
 def _features(filters: Array, centre: Array, spread: Array) -> Features:
-    (feature, tap), (segments, places) = filters.nonzero(), _segments(filters.any(0))
+    (feature, tap), (segments, places) = filters.nonzero(), _segments(np.count_nonzero(filters, axis=0))
     starts = np.searchsorted(feature, np.arange(len(filters) + 1))
     return Features(len(filters), segments, -centre, spread, starts, places[tap], filters[feature, tap])
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lsr_torch.kernels.cpu.jit import inline, inner
-from lsr_torch.kernels.cpu.paper.intrinsics import BYTES, HALF, TABLE, look_up, reinterpret
+from lsr_torch.kernels.cpu.paper.intrinsics import BYTES, TABLE, look_up, reinterpret
 from lsr_torch.kernels.cpu.paper.masks import BLOCK, WORDS, all_pixels, no_pixels, transpose_bits
 from lsr_torch.kernels.cpu.simd import convert, get, load, put, splat
 
@@ -17,6 +17,7 @@ LEVELS = 6
 NODES = TABLE - 1
 TREES_A_STEP = 32  # Those whose integer leaves share a step. Up to 257 fit the 16-bit sums of their bytes.
 MIDDLE_LEAF = 2**15
+HALF = TABLE // 2  # The 16-bit sums of the bytes that are looked up at once.
 Array = np.ndarray
 
 
@@ -73,11 +74,11 @@ def _add_scaled(low: Any, high: Any, trees: int, step: float, totals: Array, at:
 
 @inline
 def _add_leaves(leaves: Array, first: int, count: int, step: float, reached: Array, totals: Array) -> None:
-    """Add the leaves of `count` trees. Of each BYTES lanes, the even ones' totals come first."""
-    for lane in range(0, BLOCK, BYTES):
+    """Add the leaves of `count` trees. Of each TABLE lanes, the even ones' totals come first."""
+    for lane in range(0, BLOCK, TABLE):
         low = high = (splat(np.uint16(0), HALF), splat(np.uint16(0), HALF))
         for tree in range(count):
-            indices, at = load(reached, tree * BLOCK + lane, BYTES), (first + tree) * 2 * TABLE
+            indices, at = load(reached, tree * BLOCK + lane, TABLE), (first + tree) * 2 * TABLE
             low = _add_bytes(look_up(leaves, at, indices), low)
             high = _add_bytes(look_up(leaves, at + TABLE, indices), high)
         _add_scaled(_first_bytes(low), _first_bytes(high), count, step, totals, lane)
@@ -86,7 +87,7 @@ def _add_leaves(leaves: Array, first: int, count: int, step: float, reached: Arr
 
 def total_places(lanes: Array) -> Array:
     """Where the totals of these lanes of a block are."""
-    return lanes // BYTES * BYTES + lanes % 2 * HALF + lanes % BYTES // 2
+    return lanes // TABLE * TABLE + lanes % 2 * HALF + lanes % TABLE // 2
 
 
 _PLACES = total_places(np.arange(BLOCK))
