@@ -8,6 +8,10 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import lsr_torch
 
+pytestmark = pytest.mark.skipif(
+    torch.__version__ < "2.10" and not torch.cuda.is_available(), reason="indexing a fake tensor asks for the driver"
+)
+
 CUDA = torch.device("cuda:0")
 rand = partial(torch.rand, device=CUDA)
 

@@ -36,6 +36,13 @@ class StandIn(nn.Module):
         return self.compute(*inputs)
 
 
+class _Traced(StandIn):
+    """Takes its inputs as one argument, since PyTorch 2.9 cannot guard the sizes of `*inputs`."""
+
+    def forward(self, inputs: Sequence[Tensor]) -> Any:  # type: ignore[override]
+        return self.compute(*inputs)
+
+
 def _index_select(self: ir.Value, dim: int, index: ir.Value) -> ir.Value:
     """ONNX Runtime's Gather calls memcpy for each index, which is slow for single values."""
     is_flat = self.shape is not None and len(self.shape) == 1
@@ -62,8 +69,8 @@ def trace(
     """Trace `forward`. For each example, `sizes` maps its free axes to a `torch.export.Dim`."""
     with _quiet():
         program = torch.onnx.export(
-            StandIn(forward).eval(),
-            tuple(examples),
+            _Traced(forward).eval(),
+            (tuple(examples),),
             dynamic_shapes=(tuple(sizes),),
             opset_version=opset18.version,
             custom_translation_table={torch.ops.aten.index_select.default: _index_select},
