@@ -21,9 +21,9 @@ class Coding(NamedTuple):
 
 def coding(reader: Reader) -> Coding:
     """What the header says. Where it gives no bit rate, that of the whole file stands in."""
-    decoder = reader.decoder
+    decoder, size = reader.decoder, reader.decoder.container.size or 0
     context, frames = decoder.stream.codec_context, reader.expected_frames(decoder.rate)
-    bits = context.bit_rate / decoder.rate if context.bit_rate else frames and 8 * decoder.container.size / frames
+    bits = context.bit_rate / decoder.rate if context.bit_rate else frames and 8 * size / frames
     pixels = context.width * context.height
     return Coding(context.codec.canonical_name, context.codec.lossy, float(bits / pixels) if bits and pixels else None)
 

@@ -142,7 +142,7 @@ class Cascade(Network):
     @property
     def wiring(self) -> Wiring:
         given = {key: self.arguments[key] for key in Wiring._fields if key in self.arguments}
-        return Wiring(**given | {"flat": self.flat})
+        return Wiring(**given)._replace(flat=self.flat)
 
     @property
     def reach(self) -> int:

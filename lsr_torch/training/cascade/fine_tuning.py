@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from tqdm import tqdm
@@ -61,7 +62,7 @@ def starting_point(
     given = load_config({"family": "cascade"} if source is None else source)
     if not isinstance(given, CascadeConfig):
         raise ConfigError(f"{source}: only a cascade's config can be used to fine-tune")
-    stated = given.model_dump(exclude_unset=True) | {"family": "cascade"}
+    stated: dict[str, Any] = given.model_dump(exclude_unset=True) | {"family": "cascade"}
     scales = [override for override in overrides if override.partition("=")[0].strip() == "scale"]
     asked = load_config({key: stated[key] for key in stated.keys() & {"family", "scale"}}, scales)
     model = _starting_model(init, asked.scale if "scale" in asked.model_fields_set else None)

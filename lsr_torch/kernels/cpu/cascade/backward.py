@@ -123,7 +123,7 @@ class Pull:
         forward, grid, stage = self.forward, self.forward.grid, record.stage
         (size, count), bands = stage.leaves.shape[-2:], len(grid.bands)
         # Each band has its own sums, so that the total does not depend on the threads.
-        shapes = [(read.offsets.shape[1], size) for read in (grid.lr_windows, grid.read_windows)]
+        shapes: list[Any] = [(read.offsets.shape[1], size) for read in (grid.lr_windows, grid.read_windows)]
         shapes += [stage.thresholds.shape[1:], (grid.written_windows.offsets.shape[1], count)]
         shares = [np.zeros((bands, *shape), np.float32) for shape in shapes]
         sources = windows.source(self.state, grid.written_windows), *forward.sources(1, record.state)

@@ -170,7 +170,7 @@ class Pass:
     def _record(self, index: int, stage: StageTables, cells: CellList) -> Record:
         grid, memory, everything = self.grid, self.memory, self.keep == Keep.EVERYTHING
         stage = StageTables(*(table.numpy() for table in stage))  # type: ignore[arg-type]
-        (_, trees, _, size, count), basis = stage.leaves.shape, stage.basis.copy()
+        (_, trees, _, size, count), basis = stage.leaves.shape, np.array(stage.basis)
         # Windows are taken less the cell's LR pixel, which is the same as one more term on that pixel.
         basis[grid.lr_windows.pixels // 2] -= basis[: len(basis) - self.wiring.carry_pixels].sum(0)
         batches = grid.slots // BATCH if self.keep else 0

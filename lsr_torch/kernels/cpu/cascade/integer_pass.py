@@ -147,7 +147,8 @@ class IntegerPass(Pass):
         grid, record = self.grid, self._record(index, stage, cells)
         pairs = pairs_for(grid, self.wiring.carry_pixels)
         (_, trees, _, size, count), rows = stage.leaves.shape, grid.written_windows.pixel_at.shape[1]
-        tables = integer_tables(record.basis, record.trees, record.stage.decoder, pairs.read_at, pairs.written_at)
+        decoder = np.asarray(record.stage.decoder)
+        tables = integer_tables(record.basis, record.trees, decoder, pairs.read_at, pairs.written_at)
         read = pairs.state if index else pairs.state[: pairs.without_carry]
         sources = (self._lr.reshape(-1), pairs.lr, 1), (self.state.reshape(-1), read, grid.channels)
         components = self.memory.array("integer components", grid.slots, count, dtype=np.int16)

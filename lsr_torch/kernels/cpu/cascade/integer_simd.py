@@ -48,7 +48,7 @@ def _dot_pairs(context: Any, builder: Any, a: Any, b: Any) -> Any:
         return _call(builder, "llvm.x86.avx512.pmaddw.d.512", words, a, b)
     if lanes == 32:
         halves = ([_pick(builder, value, value, range(first, first + 16)) for value in (a, b)] for first in (0, 16))
-        return _pick(builder, *(_dot_pairs(context, builder, *half) for half in halves), range(16))
+        return _pick(builder, *(_dot_pairs(context, builder, *half) for half in halves), range(16))  # type: ignore[call-arg]
     if _has(context, "avx2"):
         return _call(builder, "llvm.x86.avx2.pmadd.wd", words, a, b)
     products = builder.mul(*(builder.sext(value, ir.VectorType(_WORD, lanes)) for value in (a, b)))
@@ -75,7 +75,7 @@ def to_shorts(typing: Any, floats: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         halves = (_pick(builder, values[0], values[0], range(first, first + 8)) for first in (0, 8))
-        words = _pick(builder, *(_nearest(context, builder, half) for half in halves), range(16))
+        words = _pick(builder, *(_nearest(context, builder, half) for half in halves), range(16))  # type: ignore[call-arg]
         for name, bound in (("smin", 2**15 - 1), ("smax", -(2**15))):
             words = _call(builder, f"llvm.{name}.v16i32", words.type, words, ir.Constant(words.type, [bound] * 16))
         return builder.trunc(words, ir.VectorType(_SHORT, 16))
@@ -91,7 +91,7 @@ def high_halves(typing: Any, words: Any) -> Any:
         even, odd = (_pick(builder, values[0], values[0], range(first, first + 8)) for first in (0, 8))
         lowered = builder.lshr(even, ir.Constant(even.type, [16] * 8))
         halves = (builder.bitcast(value, ir.VectorType(_SHORT, 16)) for value in (lowered, odd))
-        return _pick(builder, *halves, [lane + lane % 2 * 16 for lane in range(16)])
+        return _pick(builder, *halves, [lane + lane % 2 * 16 for lane in range(16)])  # type: ignore[call-arg]
 
     return _SHORTS(words), build
 

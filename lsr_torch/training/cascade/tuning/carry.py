@@ -1,5 +1,7 @@
 """Giving a cascade its carry planes, and setting their scale once tuning has filled them."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,7 +18,8 @@ _PATTERN_SIDE = 48
 
 def rewired(network: Cascade, carry: int, int16: bool, seed: int) -> Cascade:
     """A copy with at least as many carry planes. Stages write noise to the new ones, and as yet read nothing there."""
-    wider = Cascade(**network.arguments | {"carry": carry, "int16": int16}).to(network.settings.device)
+    arguments: dict[str, Any] = network.arguments | {"carry": carry, "int16": int16}
+    wider = Cascade(**arguments).to(network.settings.device)
     added, random = wider.wiring.carry_pixels - network.wiring.carry_pixels, np.random.default_rng(seed)
     state = network.state_dict() | {"settings": wider.settings}
     for index, stage in enumerate(network.stages):

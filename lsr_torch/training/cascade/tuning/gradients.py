@@ -80,4 +80,5 @@ class ByKernels(ByAutograd):
         pushed = loss_gradient(output, hr, self.wiring.scale, self.tuning.weighting).contiguous()
         for index, found in Pull(forward, pushed.numpy(), to_lr=False, softness=self.tuning.softness).stages():
             assert found
-            yield Gradients(index, *map(torch.from_numpy, found), partial(forward.coefficients, index))
+            basis, thresholds, leaves, decoder = map(torch.from_numpy, found)
+            yield Gradients(index, basis, thresholds, leaves, decoder, partial(forward.coefficients, index))
