@@ -40,6 +40,12 @@ def test_mixed_devices_are_noticed(fake):
         rand(3) + torch.rand(3)
 
 
+def test_chroma_that_follows_the_luma(fake, with_chroma):
+    model = with_chroma([2])
+    with fake:
+        assert_on_cuda(on_cuda(model)(rand(1, 3, 5, 7)), 1, 3, 10, 14)
+
+
 @pytest.mark.parametrize(("backend", "channels", "tile"), [("torch", 3, None), ("auto", 3, None), ("auto", 1, 5)])
 def test_inference(fake, tiny_file, backend, channels, tile):
     model = lsr_torch.load(tiny_file, backend=backend, tile=tile)
