@@ -15,7 +15,9 @@ class Frozen(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def keep_dtype(tensor: Tensor) -> Tensor:
             converted = fn(tensor)
-            # Kernels read these tensors as flat arrays, so channels-last is undone too.
-            return converted.contiguous() if converted.dtype == tensor.dtype else tensor.to(converted.device)
+            # Kernels read these tensors as flat arrays, so channels-last is undone too. With one channel it counts as
+            # contiguous, but its strides still choose a convolution that rounds differently.
+            alike = converted.dtype == tensor.dtype and converted.stride() == tensor.stride()
+            return (converted if alike else tensor.to(converted.device)).contiguous()
 
         return super()._apply(keep_dtype, recurse)
