@@ -113,8 +113,8 @@ def torch_peers(arena: Arena) -> Iterator[Contender]:
         yield Contender(name, "peer", TORCH, Job(network, lr), memory_format)
 
 
-def onnx_peers(arena: Arena, names: Iterable[str] = SHAPES) -> Iterator[Contender]:
-    for name in names:
+def onnx_peers(arena: Arena, names: Iterable[str] | None = None) -> Iterator[Contender]:
+    for name in names or SHAPES:
         lr = arena.crop if SHAPES[name].enlarges_first else arena.luma.cpu()
         yield Contender(name, "peer", ONNX_RUNTIME, Job(peer_session(peer_network(name, arena.scale)), lr))
 
