@@ -60,11 +60,12 @@ def test_a_damaged_clip_is_refused_and_leaves_nothing(make_clip, upscale, tmp_pa
         "header only": whole[:30],
     }
     source.write_bytes(harmed[harm])
+    level = av.logging.get_level()  # An older torchvision sets one when it is imported.
     with pytest.raises(MediaError, match=rf"{name}: the clip is (damaged|cut short)"):
         upscale(source)
     assert list(tmp_path.iterdir()) == [source]
     assert not pipeline_threads()
-    assert av.logging.get_level() is None
+    assert av.logging.get_level() == level
 
 
 def test_a_failed_checksum_is_damage(make_clip, upscale):
