@@ -85,7 +85,9 @@ def run_stage(
     if wiring.carry:
         inputs = torch.cat([inputs, windows.read(carry, CARRY_CELL, CARRY_WINDOW)], dim=1)
     coefficients = inputs @ stage.basis.to(lr.dtype)
-    features = torch.cat([coefficients / cells.contrast[:, None], cells.terms], dim=1)
+    # Tuning gives the decisions a gradient. Passed on to earlier stages, it would grow without bound.
+    deciding = inputs.detach() @ stage.basis if stage.thresholds.requires_grad else coefficients
+    features = torch.cat([deciding / cells.contrast[:, None], cells.terms], dim=1)
     codes, values = exact_codes(features, stage.centre, stage.spread), coefficients * stage.steps
     if wiring.int16:
         components = fixed(trees(stage, codes, fixed(values, VALUE_BITS)), PLANE_BITS)

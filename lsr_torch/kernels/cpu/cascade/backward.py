@@ -51,22 +51,25 @@ def _pull_cells_and_tables(
     summed, on_paths = np.zeros(leaves[0, 0].size, np.int16), int(np.log2(leaves.shape[1]) + 1) * BATCH
     near = np.zeros((on_paths, 3), np.int32), np.zeros(on_paths, np.int32)
     values, codes = np.zeros((BATCH, size), np.float32), np.zeros((BATCH, CODE_STRIDE), np.uint8)
+    with_splits = np.zeros((BATCH, size), np.float32)  # Only the stage's own basis gets the splits' part.
     for band in range(first, last):
         for batch in range(bands[band, FIRST_SLOT], cells.band_ends[band], BATCH):
             count, gradients = min(cells.band_ends[band] - batch, BATCH), to_components[batch:]
             windows.project_by_8((written,), cells, batch, decoder, gradients)
-            windows.correlate_by_8(written, cells, batch, components, to_decoder[band])
+            windows.correlate_by_8(written, cells, batch, components[batch:], to_decoder[band])
             pull_leaves(gradients, count, reached[batch // BATCH], (leaves, coding[2], summed), to_coefficients[batch:])
+            to_basis = with_splits if softness else to_coefficients[batch:]
             if softness:
                 for at in range(0, count * size, 16):
+                    put(with_splits, at, load(to_coefficients, batch * size + at, 16))
                     put(values, at, load(coefficients, batch * size + at, 16))
                 gains = cells.gains[batch:]
                 encode(values, count, gains, cells.terms[batch:], coding, codes)
                 rows = count, codes, coefficients[batch:], values, gains, reached[batch // BATCH], gradients
                 trees = coding, features, thresholds, leaves
-                pull_splits(rows, trees, softness, near, to_thresholds[band], to_coefficients[batch:])
-            windows.correlate_by_16(lr, cells, batch, to_coefficients, to_lr_basis[band])
-            windows.correlate_by_16(state, cells, batch, to_coefficients, to_state_basis[band])
+                pull_splits(rows, trees, softness, near, to_thresholds[band], with_splits)
+            windows.correlate_by_16(lr, cells, batch, to_basis, to_lr_basis[band])
+            windows.correlate_by_16(state, cells, batch, to_basis, to_state_basis[band])
 
 
 class Pull:

@@ -68,7 +68,7 @@ def _products(lanes: int) -> tuple[Any, Any]:
 
     @inner
     def correlate(source: Any, cells: CellList, batch: int, values: Array, out: Array) -> None:
-        """Add to out[pixel] that pixel of each of a batch's windows times the cell's row of `values`."""
+        """Add to out[pixel] that pixel of each of a batch's windows times its row of the batch's `values`."""
         image, offsets, pitch, pixels = source
         size, starts = values.shape[1], cells.pose_starts[batch // BATCH]
         for pose in range(POSES):
@@ -85,7 +85,7 @@ def _products(lanes: int) -> tuple[Any, Any]:
                         load(out, at + 4 * size, lanes),
                         load(out, at + 5 * size, lanes),
                     )
-                    row = (batch + starts[pose]) * size + start
+                    row = starts[pose] * size + start
                     store(out, at, size, accumulate(image, bases, steps, values, row, sums))
 
     return project, correlate
