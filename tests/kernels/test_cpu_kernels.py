@@ -16,7 +16,9 @@ import lsr_torch
 from lsr_torch.imaging import chroma
 from lsr_torch.imaging.colour import round_to_8_bits
 from lsr_torch.imaging.resize import crop_to_multiple, enlarge, shrink
+from lsr_torch.kernels.cpu.cascade import integer_simd
 from lsr_torch.kernels.cpu.chroma import colour as fast_chroma
+from lsr_torch.kernels.cpu.simd import load, put
 from lsr_torch.media import read_luma
 from lsr_torch.metrics import PSNR
 from lsr_torch.models.shipped import SHIPPED
@@ -95,7 +97,7 @@ import pathlib, sys
 sys.path.insert(0, {str(package.parent)!r})
 import torch, lsr_torch
 lr = torch.rand(1, 3, 20, 20, generator=torch.Generator().manual_seed(0))
-for file in pathlib.Path({str(Path(__file__).parents[1] / "fixtures")!r}).glob("format1_*"):
+for file in pathlib.Path({str(Path(__file__).parents[1] / "fixtures")!r}).glob("format*"):
     fast, plain = (lsr_torch.load(file, backend=backend)(lr) for backend in ("numba", "torch"))
     assert ((fast - plain).abs() > 1e-4).float().mean() < 0.01
 assert "xgboost" not in sys.modules
@@ -122,13 +124,29 @@ def test_hot_loops_are_vector_code_on_x86():
     assert "paddw" in loop.inspect_asm(signature)
 
 
-def test_hot_loops_are_vector_code_on_arm():
+def arm_assembly(module):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     try:
         machine = llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine()
     except RuntimeError:
         pytest.skip("this LLVM cannot emit ARM code")
+    return machine.emit_assembly(llvm.parse_assembly(re.sub(r"(?m)^target .*", "", module)))
+
+
+def test_hot_loops_are_vector_code_on_arm():
     loop, signature = compiled_loop()
-    leaves = machine.emit_assembly(llvm.parse_assembly(re.sub(r"(?m)^target .*", "", loop.inspect_llvm(signature))))
-    assert re.search(r"fmla\s+v\d+\.4s", leaves)
+    assert re.search(r"fmla\s+v\d+\.4s", arm_assembly(loop.inspect_llvm(signature)))
+
+
+def test_16_bit_products_are_widening_vector_code_on_arm(monkeypatch):
+    monkeypatch.setattr(integer_simd, "_has", lambda context, feature: False)
+
+    @numba.njit
+    def multiply(shorts, words):
+        put(words, 0, integer_simd.dot_pairs(integer_simd.splat_pair(shorts, 0, 0, 32), load(shorts, 2, 32)))
+
+    shorts, words = torch.arange(34, dtype=torch.int16).numpy(), torch.zeros(16, dtype=torch.int32).numpy()
+    multiply(shorts, words)
+    assert words.tolist() == list(range(3, 34, 2))
+    assert re.search(r"sm(ul|la)l2?\s+v\d+\.4s", arm_assembly(multiply.inspect_llvm(multiply.signatures[0])))

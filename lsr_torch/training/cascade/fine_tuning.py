@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 ModelSource = str | os.PathLike[str] | LSR
 
 # Unless `tuning.steps` is given, there are as many steps as two cores take in about this time.
-SECONDS = 20
+SECONDS = 15
 # One image in this many is held out. A smaller set gives up this part of each image, from the bottom.
 _HELD_OUT = 8
 _MOST_SCORED_VIEWS = 24

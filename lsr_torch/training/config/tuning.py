@@ -14,8 +14,8 @@ class Tuning(Section):
     crops: Annotated[Count, Field(le=4096)] = 8
     crop_side: Annotated[Count, Field(ge=16, le=320)] = 48
     repeats: Count = 2
-    rate: Amount = 7e-3
-    leaf_rate: Amount = 1e-3
-    threshold_rate: Amount = 0
-    softness: Annotated[int, Field(ge=0, le=64), Number] = 0
+    rate: Amount = 5e-3
+    leaf_rate: Amount = 7e-4
+    threshold_rate: Amount = 0.1
+    softness: Annotated[int, Field(ge=0, le=64), Number] = 12
     weighting: Share = 0.8
