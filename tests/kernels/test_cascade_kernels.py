@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import lsr_torch
 from lsr_torch.devices import thread_count
-from lsr_torch.kernels.cpu.cascade.memory import Memory
+from lsr_torch.kernels.cpu.cascade.memory import Memory, spare
 
 SIZES = {
     "scale": st.integers(2, 5),
@@ -129,6 +129,7 @@ def test_results_do_not_depend_on_what_memory_held(random_cascade, photo, monkey
             return made
 
         monkeypatch.setattr(Memory, "array", filled)
+        spare.clear()
         unfrozen = copy.deepcopy(model).unfreeze().network
         return [model(lr), *gradients(model.network, lr, True), *gradients(unfrozen, lr, True)]
 

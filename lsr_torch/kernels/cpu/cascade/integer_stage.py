@@ -183,14 +183,17 @@ def spreader(components: int, rows: int, runs: int) -> Any:
         top, bottom, (_, stride, pitch) = bands[first, PLACES_FROM], bands[last - 1, PLACES_TO], state.shape
         for y in range(max(top - rows + 1, 0), bottom):
             whole = top <= y and y + rows <= bottom
-            for index in range(cells.row_spans[y, 0], cells.row_spans[y, 1]):
-                corner, packed = get(cells.in_order, 2 * index) * pitch, get(cells.in_order, 2 * index + 1)
-                start, pose = (packed >> 3) * components, packed & (POSES - 1)
-                own = values, start, _eight(values, start)
-                for row in range(rows):
-                    if whole or top <= y + row < bottom:
-                        for run in range(runs):
-                            at = ((pose * rows + row) * runs + run) * components * 16
-                            _add_run(own, components, decoder, at, state, corner + row * stride * pitch + run * 16)
+            # A load that straddles the last store must wait for it, so neighbours that would do so take turns.
+            turns = 2 if pitch % 16 else 1
+            for turn in range(turns):
+                for index in range(cells.row_spans[y, 0] + turn, cells.row_spans[y, 1], turns):
+                    corner, packed = get(cells.in_order, 2 * index) * pitch, get(cells.in_order, 2 * index + 1)
+                    start, pose = (packed >> 3) * components, packed & (POSES - 1)
+                    own = values, start, _eight(values, start)
+                    for row in range(rows):
+                        if whole or top <= y + row < bottom:
+                            for run in range(runs):
+                                at = ((pose * rows + row) * runs + run) * components * 16
+                                _add_run(own, components, decoder, at, state, corner + row * stride * pitch + run * 16)
 
     return kernel(spread)

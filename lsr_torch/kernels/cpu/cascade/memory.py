@@ -1,7 +1,9 @@
 """The arrays of a pass."""
 
 import math
-from collections.abc import Hashable
+from collections import deque
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,10 +21,22 @@ class Memory:
         self._arrays: dict[Hashable, np.ndarray] = {}
 
     def array(self, name: Hashable, *shape: int, dtype: DTypeLike = np.float32) -> np.ndarray:
-        held = self._arrays.get(name)
-        if held is None or held.shape != shape:
-            size = math.prod(shape) * np.dtype(dtype).itemsize
+        size, held = math.prod(shape) * np.dtype(dtype).itemsize, self._arrays.get(name)
+        if held is None or len(held) < size:
             raw = np.empty(size + _CACHE_LINE, np.uint8)
-            start = -raw.ctypes.data % _CACHE_LINE
-            held = self._arrays[name] = raw[start : start + size].view(dtype).reshape(shape)
-        return held
+            held = self._arrays[name] = raw[-raw.ctypes.data % _CACHE_LINE :][:size]
+        return held[:size].view(dtype).reshape(shape)
+
+
+# What the last call left, for the next frame or tile. Tiles bound its size.
+spare: deque[Memory] = deque(maxlen=1)
+
+
+@contextmanager
+def borrowed() -> Iterator[Memory]:
+    try:
+        memory = spare.pop()
+    except IndexError:  # There is none yet, or another thread has it.
+        memory = Memory()
+    yield memory
+    spare.append(memory)
