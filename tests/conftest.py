@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -53,8 +54,9 @@ def photo():
 
 
 @pytest.fixture
-def lsr(capsys):
+def lsr(capsys, monkeypatch):
     """Run the command line in this process, and return (exit status, stdout, stderr)."""
+    monkeypatch.setattr(logging.getLogger("lsr_torch"), "handlers", [])  # Its handler's stream ends with the test.
 
     def run(*arguments):
         threads = torch.get_num_threads()

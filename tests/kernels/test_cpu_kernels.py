@@ -142,7 +142,7 @@ def test_hot_loops_are_vector_code_on_arm():
 def test_16_bit_products_are_widening_vector_code_on_arm(monkeypatch):
     monkeypatch.setattr(integer_simd, "_has", lambda context, feature: False)
 
-    @numba.njit
+    @numba.njit(_nrt=False)  # Counting references would bring in x86's atomic instructions.
     def multiply(shorts, words):
         put(words, 0, integer_simd.dot_pairs(integer_simd.splat_pair(shorts, 0, 0, 32), load(shorts, 2, 32)))
 

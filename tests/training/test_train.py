@@ -107,7 +107,8 @@ def test_poor_sets_still_train(config, tmp_path, photo, kind):
     assert lsr_torch.train(config, tmp_path, overrides=overrides)(photo[..., :32, :32]).isfinite().all()
 
 
-def test_command_line(lsr, config, images, tmp_path):
+def test_command_line(lsr, config, images, tmp_path, monkeypatch):
+    monkeypatch.setattr("lsr_torch.progress.SECONDS_BETWEEN_LINES", 1e-3)
     (tmp_path / "c.yaml").write_text(json.dumps(config))
     (images / "cut.png").write_bytes((images / "0.png").read_bytes()[:900])
     write_image(tmp_path / "more/tiny.png", torch.zeros(1, 4, 4))
