@@ -83,9 +83,9 @@ def test_a_smooth_16_bit_ramp_stays_smooth(random_cascade):
 @pytest.mark.parametrize(
     "sizes",
     [
-        {"carry": 3, "lr_window": 3},
+        {"carry": 3, "lr_window": 3, "depth": 7},
         {"scale": 3, "carry": 1, "components": 16, "context": 2, "trees": 1},
-        {"scale": 4, "coefficients": 32, "components": 24, "overlap": 2, "trees": 3, "lr_window": 1},
+        {"scale": 4, "coefficients": 32, "components": 24, "overlap": 2, "trees": 3, "lr_window": 1, "depth": 9},
     ],
 )
 def test_16_bit_kernels_round_exactly_as_the_reference(random_cascade, photo, sizes):

@@ -47,21 +47,22 @@ def _encode_terms(terms: Array, last: int, centre: Array, spread: Array, words: 
 
 
 @inner
-def _sort_batch(first: int, count: int, waiting: Any, filled: Array, cells: CellList) -> None:
+def _sort_batch(first: int, count: int, waiting: Any, cells: CellList) -> None:
     """Move `count` waiting cells to the slots from `first`, by a counting sort."""
     gains, words, term_words = waiting
-    starts = cells.pose_starts[first // BATCH]
-    starts[:] = 0
+    # Each pose's count is a byte of one word, since a count in memory would wait for its own last store.
+    counts, ones = 0, 0x0101010101010101
     for index in range(first, first + count):
-        starts[get(cells.in_order, 2 * index + 1) + 1] += 1
+        counts += 1 << (8 * get(cells.in_order, 2 * index + 1) & 63)
+    filled, starts = counts * ones << 8, cells.pose_starts[first // BATCH]
     for pose in range(POSES):
-        starts[pose + 1] += starts[pose]
-        filled[pose] = first + starts[pose]
+        starts[pose] = filled >> 8 * pose & 255
+    starts[POSES] = count
     for index in range(count):
         at = 2 * (first + index)
         pose = get(cells.in_order, at + 1)
-        slot = get(filled, pose)
-        put(filled, pose, slot + 1)
+        slot = first + (filled >> (8 * pose & 63) & 255)
+        filled += 1 << (8 * pose & 63)
         put(cells.in_order, at + 1, slot * POSES + pose)
         put(cells.places, slot, get(cells.in_order, at))
         put(cells.gains, slot, get(gains, index))
@@ -77,7 +78,7 @@ def list_cells(
     stride, left, right = lr.shape[1], PADDING - 1, PADDING + width + 1
     fine, middle = np.zeros((BAND + 4, 3, stride), np.float32), np.zeros((BAND + 4, 3, stride), np.float32)
     terms, row_words = np.zeros((TERMS, stride), np.float32), np.zeros((WORDS, stride), np.int32)
-    poses, busy, filled = np.zeros(stride, np.int32), np.zeros(stride, np.int64), np.zeros(POSES, np.int64)
+    poses, busy = np.zeros(stride, np.int32), np.zeros(stride, np.int64)
     gains, words = np.zeros(BATCH, np.float32), np.zeros((BATCH, WORDS), np.int32)
     waiting = (gains, words, cells.terms.view(np.int32))
     for band in range(first, last):
@@ -102,8 +103,8 @@ def list_cells(
                     put(words, count * WORDS + word, get(row_words, word * stride + x))
                 count += 1
                 if count == BATCH:
-                    _sort_batch(slot, count, waiting, filled, cells)
+                    _sort_batch(slot, count, waiting, cells)
                     slot, count = slot + count, 0
-        _sort_batch(slot, count, waiting, filled, cells)
+        _sort_batch(slot, count, waiting, cells)
         cells.band_ends[band] = slot + count
         cells.places[slot + count : slot + count + SLACK] = top * stride + left  # A short group reads on.

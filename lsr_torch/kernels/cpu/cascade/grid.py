@@ -21,7 +21,9 @@ from lsr_torch.kernels.tables import Wiring
 Array = np.ndarray
 
 BAND = 32  # The most rows of cells that a thread takes at once.
-BATCH = 192  # Cells that go through a stage's steps together, so that their values stay in the first cache.
+# Cells that go through a stage's steps together, so that their values stay in the first cache. It is a whole number of
+# the widest vectors, and fits in a byte.
+BATCH = 192
 GROUP = 6  # Sums that share each load of a weight. More would spill registers.
 SLACK = 16  # Vectors and groups run this far past the end of a row or a list.
 PHASES_AT_ONCE = 4

@@ -9,7 +9,7 @@ from numba.core import cgutils
 from lsr_torch.kernels.cpu.simd import Vector, intrinsic
 
 _SHORTS = Vector(types.int16, 16)
-_SHORT, _WORD = ir.IntType(16), ir.IntType(32)
+_BYTE, _SHORT, _WORD = ir.IntType(8), ir.IntType(16), ir.IntType(32)
 
 
 def _has(context: Any, feature: str) -> bool:
@@ -100,3 +100,25 @@ def high_halves(typing: Any, words: Any) -> Any:
 def add_held(typing: Any, a: Any, b: Any) -> Any:
     """a + b, held within int16."""
     return a(_SHORTS, _SHORTS), lambda *call: _call(call[1], "llvm.sadd.sat.v16i16", call[3][0].type, *call[3])
+
+
+@intrinsic
+def transpose_codes(typing: Any, source: Any, at: Any, target: Any, to: Any, step: Any) -> Any:
+    """Copy 32 rows of 16 bytes to 16 rows of 32 that lie `step` apart, and flip each byte's top bit."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def address(argument: int, offset: Any, kind: Any) -> Any:
+            data = context.make_array(signature.args[argument])(context, builder, values[argument]).data
+            return builder.bitcast(builder.gep(data, [builder.add(values[argument + 1], offset)]), kind.as_pointer())
+
+        half, whole = ir.VectorType(_BYTE, 16), values[4].type
+        halves = [builder.load(address(0, whole(16 * index), half), align=1, typ=half) for index in range(32)]
+        rows = [_pick(builder, halves[index], halves[index + 16], range(32)) for index in range(16)]
+        zips = [[first + lane // 16 * 16 + lane % 16 // 2 + lane % 2 * 32 for lane in range(32)] for first in (0, 8)]
+        for _ in range(4):  # Each round of interleaving moves one bit of the row's number into the column's.
+            rows = [_pick(builder, rows[index], rows[index + 8], order) for index in range(8) for order in zips]
+        for index, codes in enumerate(rows):
+            flipped = builder.xor(codes, ir.Constant(codes.type, [-128] * 32))
+            builder.store(flipped, address(2, builder.mul(values[4], whole(index)), codes.type), align=1)
+
+    return types.void(source, types.intp, target, types.intp, types.intp), build

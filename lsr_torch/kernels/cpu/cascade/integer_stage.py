@@ -11,7 +11,8 @@ from lsr_torch.imaging.poses import POSES
 from lsr_torch.kernels.cpu.cascade.cell_list import CellList
 from lsr_torch.kernels.cpu.cascade.grid import BATCH, FIRST_SLOT, PLACES_FROM, PLACES_TO, SLACK
 from lsr_torch.kernels.cpu.cascade.integer_simd import add_held, dot_pairs, high_halves, splat_pair, to_shorts
-from lsr_torch.kernels.cpu.cascade.integer_tables import PROJECTION_STEP, IntegerTables
+from lsr_torch.kernels.cpu.cascade.integer_tables import PROJECTION_STEP, IntegerTables, aligned
+from lsr_torch.kernels.cpu.cascade.integer_walk import LANES, to_columns, walk
 from lsr_torch.kernels.cpu.cascade.linear_leaves import quantise
 from lsr_torch.kernels.cpu.jit import inline, kernel
 from lsr_torch.kernels.cpu.simd import convert, get, load, prefetch, put, splat
@@ -19,9 +20,9 @@ from lsr_torch.kernels.cpu.simd import convert, get, load, prefetch, put, splat
 Array = np.ndarray
 
 _GROUP = 4  # Cells that share each load of the basis.
-_WALKERS = 8  # Cells that walk together, to hide the wait for each other's loads.
 _CELLS_AHEAD = 8
 _CACHE_LINE = 64
+_ROOM = BATCH + SLACK  # A batch is held as (coefficients / 16, _ROOM, 16).
 
 
 @inline
@@ -48,62 +49,41 @@ def _fetch_ahead(state: Any, places: Array, slot: int) -> None:
 
 
 @inline
-def _encode(sums: Any, gain: float, coding: Array, start: int, size: int, out: Any, cell: int) -> None:
-    """Store 16 of a cell's codes and values."""
-    (codes, values), floats = out, convert(sums, np.float32)
-    relative = floats * splat(gain * np.float32(PROJECTION_STEP), 16)
-    code = quantise(relative, load(coding, start, 16), load(coding, size + start, 16))
-    put(codes, cell * (size + TERMS) + start, convert(code, np.uint8))
-    put(values, cell * size + start, to_shorts(floats * load(coding, 2 * size + start, 16)))
-
-
-@inline
-def _project(sources: Any, cells: CellList, batch: int, tables: IntegerTables, size: int, out: Any) -> None:
-    (lr, state), basis, coding, gains = sources, tables.basis, tables.coding, cells.gains
-    starts, zero = cells.pose_starts[batch // BATCH], splat(np.int32(0), 16)
+def _project(sources: Any, cells: CellList, batch: int, basis: Array, size: int, out: Array) -> None:
+    (lr, state), starts, zero = sources, cells.pose_starts[batch // BATCH], splat(np.int32(0), 16)
     for pose in range(POSES):
         # A short group runs into the next pose's cells, which are then done again.
         for cell in range(starts[pose], starts[pose + 1], _GROUP):
             for start in range(0, size, 16):
-                at, slot = (pose * basis.shape[1] * size + start) * 2, batch + cell
+                at, slot, to = (pose * basis.shape[1] * size + start) * 2, batch + cell, start * _ROOM + cell * 16
                 _fetch_ahead(state, cells.places, slot)
                 sums = _add_pairs(lr, cells.places, slot, basis, at, size, (zero, zero, zero, zero))
                 a, b, c, d = _add_pairs(state, cells.places, slot, basis, at + len(lr[1]) * 2 * size, size, sums)
-                _encode(a, get(gains, slot), coding, start, size, out, cell)
-                _encode(b, get(gains, slot + 1), coding, start, size, out, cell + 1)
-                _encode(c, get(gains, slot + 2), coding, start, size, out, cell + 2)
-                _encode(d, get(gains, slot + 3), coding, start, size, out, cell + 3)
-    for cell in range(starts[POSES]):
-        put(out[0], cell * (size + TERMS) + size, load(cells.terms, (batch + cell) * TERMS, TERMS))
+                put(out, to, a)
+                put(out, to + 16, b)
+                put(out, to + 32, c)
+                put(out, to + 48, d)
 
 
 @inline
-def _child(codes: Array, at: int, nodes: Array, one: int, node: int) -> int:
-    # With a 1 that the compiler cannot see, this is a comparison and a subtraction with borrow.
-    return 2 * node + one - (get(codes, at + get(nodes, 2 * node)) < get(nodes, 2 * node + 1))
-
-
-@inline
-def _walk(all_codes: Array, count: int, width: int, nodes: Array, first_leaf: int, reached: Array) -> None:
-    one = nodes.shape[1] - 1
-    for cell in range(0, count, _WALKERS):
-        codes = all_codes[cell:]
-        a = b = c = d = e = f = g = h = level = 1
-        while level < len(nodes):
-            a, b = _child(codes, 0, nodes, one, a), _child(codes, width, nodes, one, b)
-            c, d = _child(codes, 2 * width, nodes, one, c), _child(codes, 3 * width, nodes, one, d)
-            e, f = _child(codes, 4 * width, nodes, one, e), _child(codes, 5 * width, nodes, one, f)
-            g, h = _child(codes, 6 * width, nodes, one, g), _child(codes, 7 * width, nodes, one, h)
-            level *= 2
-        for offset, node in enumerate((a, b, c, d, e, f, g, h)):
-            put(reached, cell + offset, first_leaf + node - level)
+def _encode(projections: Array, count: int, gains: Array, coding: Array, size: int, out: Any) -> None:
+    """Fill the codes and the values."""
+    (codes, values), step = out, np.float32(PROJECTION_STEP)
+    for start in range(0, size, 16):
+        centre, spread = load(coding, start, 16), load(coding, size + start, 16)
+        factor = load(coding, 2 * size + start, 16)
+        for cell in range(count):
+            at = start * _ROOM + cell * 16
+            floats = convert(load(projections, at, 16), np.float32)
+            put(codes, at, convert(quantise(floats * splat(get(gains, cell) * step, 16), centre, spread), np.uint8))
+            put(values, at, to_shorts(floats * factor))
 
 
 @inline
 def _summed(leaves: Array, reached: Array, cell: int, trees: int, weights: int, at: int) -> Any:
     total = convert(load(leaves, get(reached, cell) * weights + at, 16), np.int16)
     for tree in range(1, trees):
-        total = total + convert(load(leaves, get(reached, tree * (BATCH + SLACK) + cell) * weights + at, 16), np.int16)
+        total = total + convert(load(leaves, get(reached, tree * _ROOM + cell) * weights + at, 16), np.int16)
     return total
 
 
@@ -112,14 +92,15 @@ def _apply_leaves(values: Array, count: int, reached: Array, tables: IntegerTabl
     (size, components, trees), leaves = sizes, tables.leaves
     for cell in range(count):
         for tree in range(trees):
-            ahead = get(reached, tree * (BATCH + SLACK) + cell + _CELLS_AHEAD) * size * components
+            ahead = get(reached, tree * _ROOM + cell + _CELLS_AHEAD) * size * components
             for line in range(0, size * components, _CACHE_LINE):
                 prefetch(leaves, ahead + line)
         for start in range(0, components, 8):
             total = splat(np.int32(0), 8)
             for index in range(0, size, 2):
                 weights = _summed(leaves, reached, cell, trees, size * components, index * components + 2 * start)
-                total = total + dot_pairs(weights, splat_pair(values, cell * size, index, 16))
+                pair = splat_pair(values, cell * 16, index // 16 * 16 * _ROOM + index % 16, 16)
+                total = total + dot_pairs(weights, pair)
             put(out, cell * components + start, total)
 
 
@@ -130,16 +111,21 @@ def predictor(size: int, components: int, trees: int) -> Any:
     def predict(
         first: int, last: int, bands: Array, sources: Any, cells: CellList, tables: Any, kept: Array, out: Array
     ) -> None:
-        room = BATCH + SLACK
-        codes, values = np.zeros((room, size + TERMS), np.uint8), np.zeros((room, size), np.int16)
-        reached, sums = np.zeros((trees, room), np.int32), np.zeros((room, components), np.int32)
+        projections = aligned(4 * _ROOM * size).view(np.int32)
+        codes, values = aligned(_ROOM * size).view(np.uint8), aligned(2 * _ROOM * size).view(np.int16)
+        reached, sums = np.zeros((trees, _ROOM), np.int32), np.zeros((_ROOM, components), np.int32)
+        columns = aligned(BATCH * (size + TERMS)).reshape(BATCH // LANES, size + TERMS, LANES)
         to_component = splat(np.float32(2.0 ** (PLANE_BITS - VALUE_BITS)), 16)
         for band in range(first, last):
             for batch in range(bands[band, FIRST_SLOT], cells.band_ends[band], BATCH):
                 count = min(cells.band_ends[band] - batch, BATCH)
-                _project(sources, cells, batch, tables, size, (codes, values))
+                _project(sources, cells, batch, tables.basis, size, projections)
+                _encode(projections, count, cells.gains[batch:], tables.coding, size, (codes, values))
+                for start in range(0, size, 16):
+                    to_columns(codes, start * _ROOM, count, columns, start)
+                to_columns(cells.terms, batch * TERMS, count, columns, size)
                 for tree in range(trees):
-                    _walk(codes, count, size + TERMS, tables.nodes[tree], tree * tables.nodes.shape[1], reached[tree])
+                    walk(columns, count, tables.nodes, tree, reached)
                 _apply_leaves(values, count, reached, tables, (size, components, trees), sums)
                 for at in range(0, count * components, 16):
                     scaled = convert(load(sums, at, 16), np.float32) * to_component
@@ -188,6 +174,7 @@ def spreader(components: int, rows: int, runs: int) -> Any:
             for turn in range(turns):
                 for index in range(cells.row_spans[y, 0] + turn, cells.row_spans[y, 1], turns):
                     corner, packed = get(cells.in_order, 2 * index) * pitch, get(cells.in_order, 2 * index + 1)
+                    prefetch(values, (index + 2 * BATCH) * components)  # Sorted by pose, they are read out of order.
                     start, pose = (packed >> 3) * components, packed & (POSES - 1)
                     own = values, start, _eight(values, start)
                     for row in range(rows):

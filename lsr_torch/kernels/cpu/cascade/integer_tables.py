@@ -10,6 +10,7 @@ import numpy as np
 
 from lsr_torch.features.fixed_point import MOST, PLANE_BITS, VALUE_BITS, WEIGHT_BITS
 from lsr_torch.imaging.poses import POSES
+from lsr_torch.kernels.cpu.cascade.integer_walk import LANES
 from lsr_torch.kernels.cpu.jit import kernel
 from lsr_torch.kernels.cpu.simd import get, load, put, shuffler
 
@@ -24,16 +25,16 @@ _interleaved = shuffler(*(lane // 2 + lane % 2 * 8 for lane in range(16)))
 class IntegerTables(NamedTuple):
     basis: Array  # int16 (poses, pairs of pixels, coefficients, 2)
     coding: Array  # float32 (3, coefficients): the centres and spreads, and the factor from a projection to its value.
-    nodes: Array  # uint8 (trees, leaves, 2): a feature and a threshold. The root is node 1.
+    nodes: Array  # int16 (trees, leaves, 2): a feature's column and a threshold less 128. The root is node 1.
     leaves: Array  # int8 (trees, leaves, coefficients / 2, components, 2)
     decoder: Array  # int16 (poses, runs of 16 values, components / 2, even and odd values, 8, 2)
 
 
 @kernel
-def _aligned(size: int) -> Array:
-    """Room for int16 values that starts a cache line, which the widest vectors fill."""
-    raw = np.empty(size + 32, np.int16)
-    start = -np.int64(raw.ctypes.data) % 64 // 2
+def aligned(size: int) -> Array:
+    """Room for `size` bytes that starts a cache line, which the widest vectors fill."""
+    raw = np.empty(size + 64, np.int8)
+    start = -np.int64(raw.ctypes.data) % 64
     return raw[start : start + size]
 
 
@@ -49,7 +50,7 @@ def whole_weights(weights: Array) -> Array:
 @kernel
 def _pair_basis(basis: Array, pixel_at: Array) -> Array:
     (pixels, size), whole = basis.shape, whole_weights(basis)
-    paired = _aligned(pixel_at.size * size).reshape(POSES, pixel_at.shape[1], size, 2)
+    paired = aligned(2 * pixel_at.size * size).view(np.int16).reshape(POSES, pixel_at.shape[1], size, 2)
     for pair in range(pixel_at.size // 2):
         first, second = get(pixel_at, 2 * pair), get(pixel_at, 2 * pair + 1)
         first, second = (pixels if first < 0 else first) * size, (pixels if second < 0 else second) * size
@@ -61,7 +62,7 @@ def _pair_basis(basis: Array, pixel_at: Array) -> Array:
 @kernel
 def _pair_leaves(leaves: Array) -> Array:
     trees, count, size, components = leaves.shape
-    paired = _aligned(leaves.size // 2).view(np.int8).reshape(trees, count, size // 2, components, 2)
+    paired = aligned(leaves.size).reshape(trees, count, size // 2, components, 2)
     for start in range(0, components, 8):
         for at in range(0, leaves.size, 2 * components):
             both = _interleaved(load(leaves, at + start, 8), load(leaves, at + components + start, 8))
@@ -72,7 +73,7 @@ def _pair_leaves(leaves: Array) -> Array:
 @kernel
 def _pair_decoder(decoder: Array, pixel_at: Array) -> Array:
     (count, pixels), whole = decoder.shape, whole_weights(np.ascontiguousarray(decoder.T))
-    paired = _aligned(pixel_at.size * count).reshape(POSES, pixel_at.shape[1], count // 2, 2, 8, 2)
+    paired = aligned(2 * pixel_at.size * count).view(np.int16).reshape(POSES, pixel_at.shape[1], count // 2, 2, 8, 2)
     for run in range(pixel_at.size // 16):
         for value in range(16):
             pixel = get(pixel_at, run * 16 + value)
@@ -82,10 +83,19 @@ def _pair_decoder(decoder: Array, pixel_at: Array) -> Array:
     return paired
 
 
+@kernel
+def _nodes(features: Array, thresholds: Array) -> Array:
+    trees, count = features.shape
+    nodes = np.zeros((trees, count + 1, 2), np.int16)
+    for tree in range(trees):
+        for node in range(count):
+            nodes[tree, node + 1, 0] = features[tree, node] * LANES
+            nodes[tree, node + 1, 1] = thresholds[tree, node] - 128
+    return nodes
+
+
 def integer_tables(basis: Array, trees: Any, decoder: Array, read_at: Array, written_at: Array) -> IntegerTables:
     (centre, spread, steps), features, thresholds, leaves = trees
-    nodes = np.zeros((len(features), features.shape[1] + 1, 2), np.uint8)
-    nodes[:, 1:, 0], nodes[:, 1:, 1] = features, thresholds
     coding = np.array([centre[: len(steps)], spread[: len(steps)], steps * (PROJECTION_STEP * 2**VALUE_BITS)])
     paired = _pair_basis(basis, read_at), _pair_leaves(leaves), _pair_decoder(decoder, written_at)
-    return IntegerTables(paired[0], coding, nodes, *paired[1:])
+    return IntegerTables(paired[0], coding, _nodes(features, thresholds), *paired[1:])
