@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from lsr_torch.features.activity import ACTIVITIES, ACTIVITY_REACH, POOLING, activities, blurred, ring_differences
 from lsr_torch.frozen import Frozen
@@ -94,7 +95,8 @@ class Chroma(Frozen):
 
 def _affine(matrix: Tensor, planes: Tensor) -> Tensor:
     """Mix the channels. The last column of `matrix` is a constant."""
-    return torch.einsum("oc,nchw->nohw", matrix[:, :-1], planes) + matrix[:, -1, None, None]
+    # Not `einsum`, whose export ends the process on an empty batch under ONNX Runtime 1.24.
+    return functional.conv2d(planes, matrix[:, :-1, None, None], matrix[:, -1])
 
 
 def _step(
