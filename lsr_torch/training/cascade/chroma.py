@@ -30,6 +30,8 @@ _MOST_BYTES = 256 << 20
 _BATCH = 5
 # The LR pixels at a crop's edge that give no loss.
 _BORDER = 2
+# Doing worse than interpolation costs this much more, so that what repairs JPEG does not blur a clean picture.
+_HARM_PENALTY = 3
 _WARM_UP = 20
 _LONGEST_GRADIENT = 0.3
 # The share of the rate at which weights that are already good are tuned.
@@ -101,8 +103,11 @@ def _gather(
 def _loss(chroma: Chroma, batch: Crops, bicubic: Tensor) -> Tensor:
     offsets, slopes = (bicubic @ chroma(batch.planes, batch.activity) @ bicubic.T).split(2, dim=1)
     border = _BORDER * len(bicubic) // SIDE
-    error = (offsets + slopes * batch.level - batch.chroma)[..., border:-border, border:-border]
-    return (error.square().mean((1, 2, 3)) * batch.weight).mean()
+    learned, interpolated = (
+        (result - batch.chroma)[..., border:-border, border:-border].square().mean((1, 2, 3)) * batch.weight
+        for result in (offsets + slopes * batch.level, bicubic @ batch.planes[:, 1:] @ bicubic.T)
+    )
+    return (learned + _HARM_PENALTY * (learned - interpolated).relu()).mean()
 
 
 def _descend(

@@ -22,7 +22,7 @@ from lsr_torch.training.data.degradation import degrade
 SIDE = 40
 CONTEXT = 12
 # Keeps a crop with next to no error from outweighing the others.
-_LEAST_ERROR = 3 / WHITE**2
+_LEAST_ERROR = 0.5 / WHITE**2
 
 
 class Crops(NamedTuple):
