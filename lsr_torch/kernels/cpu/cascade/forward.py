@@ -94,10 +94,7 @@ class Pass:
         self.phases = self._filtered("phases", self.lr)
 
         self._load_state()
-        for index, stage in enumerate(stages):
-            if index == 0 or not wiring.shared_structure:
-                cells = self._list_cells(index, stage)
-            self._run_stage(index, stage, cells)
+        self._run_stages(stages)
 
     def write(self, output: Array) -> None:
         """Copy the result into (N, sH, sW)."""
@@ -185,6 +182,12 @@ class Pass:
         )
         self.records.append(record)
         return record
+
+    def _run_stages(self, stages: Sequence[StageTables]) -> None:
+        for index, stage in enumerate(stages):
+            if index == 0 or not self.wiring.shared_structure:
+                cells = self._list_cells(index, stage)
+            self._run_stage(index, stage, cells)
 
     def _run_stage(self, index: int, stage: StageTables, cells: CellList) -> None:
         grid, record = self.grid, self._record(index, stage, cells)

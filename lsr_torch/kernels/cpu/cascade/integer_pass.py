@@ -1,5 +1,6 @@
 """The forward pass in 16-bit integers, as `features.fixed_point` defines it."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -8,7 +9,6 @@ import numpy as np
 from lsr_torch.features.fixed_point import DARKEST, LIGHTEST, PLANE_BITS
 from lsr_torch.imaging.poses import POSES
 from lsr_torch.kernels.cpu.cascade import planes
-from lsr_torch.kernels.cpu.cascade.cell_list import CellList
 from lsr_torch.kernels.cpu.cascade.forward import Pass
 from lsr_torch.kernels.cpu.cascade.grid import PIXELS_FROM, PIXELS_TO, SLACK, Grid, Windows
 from lsr_torch.kernels.cpu.cascade.integer_simd import to_shorts
@@ -143,17 +143,19 @@ class IntegerPass(Pass):
         self.over_bands(planes.clear, self.state)
         self.over_bands(_round_estimate, grid.width, *self._both_layouts())
 
-    def _run_stage(self, index: int, stage: StageTables, cells: CellList) -> None:
-        grid, record = self.grid, self._record(index, stage, cells)
-        pairs = pairs_for(grid, self.wiring.carry_pixels)
-        (_, trees, _, size, count), rows = stage.leaves.shape, grid.written_windows.pixel_at.shape[1]
-        decoder = np.asarray(record.stage.decoder)
-        tables = integer_tables(record.basis, record.trees, decoder, pairs.read_at, pairs.written_at)
-        read = pairs.state if index else pairs.state[: pairs.without_carry]
-        sources = (self._lr.reshape(-1), pairs.lr, 1), (self.state.reshape(-1), read, grid.channels)
+    def _run_stages(self, stages: Sequence[StageTables]) -> None:
+        grid, cells = self.grid, self._list_cells(0, stages[0])
+        pairs, rows = pairs_for(grid, self.wiring.carry_pixels), grid.written_windows.pixel_at.shape[1]
+        # All at once, since after a kernel the interpreter has to fill the caches again.
+        records = [self._record(index, stage, cells) for index, stage in enumerate(stages)]
+        layout = pairs.read_at, pairs.written_at
+        prepared = [integer_tables(each.basis, each.trees, np.asarray(each.stage.decoder), *layout) for each in records]
+        _, trees, _, size, count = stages[0].leaves.shape
+        predict, spread = predictor(size, count, trees), spreader(count, rows, pairs.written_at.shape[1] // rows)
         components = self.memory.array("integer components", grid.slots, count, dtype=np.int16)
-
-        planes.mirror_margin(self.state, grid.count, grid.state_margin)
-        self.over_bands(predictor(size, count, trees), sources, cells, tables, record.reached, components)
-        spread = spreader(count, rows, pairs.written_at.shape[1] // rows)
-        self.over_bands(spread, cells, components, tables.decoder, self.state)
+        lr, read = (self._lr.reshape(-1), pairs.lr, 1), pairs.state[: pairs.without_carry]
+        for record, tables in zip(records, prepared, strict=True):
+            planes.mirror_margin(self.state, grid.count, grid.state_margin)
+            sources, read = (lr, (self.state.reshape(-1), read, grid.channels)), pairs.state
+            self.over_bands(predict, sources, cells, tables, record.reached, components)
+            self.over_bands(spread, cells, components, tables.decoder, self.state)
