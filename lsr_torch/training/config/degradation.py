@@ -56,6 +56,7 @@ class Degradation(Section):
     defocus_share: Share = 0
     defocus_radius: Span = (0.3, 0.8)
     kernels: Kernels = Kernels()
+    lossless_kernels: Kernels | None = None
     linear_light_share: Share = 0
     sensor_share: Share = 0
     sensor_sigma: Span = (0.5, 5.0)

@@ -10,7 +10,7 @@ from torch import Tensor
 from lsr_torch.extras import require_extra
 from lsr_torch.imaging.colour import LUMA_FLOOR, LUMA_SPAN, WHITE, round_to_8_bits
 from lsr_torch.media.jpeg import jpeg_round_trip, webp_round_trip
-from lsr_torch.training.config.degradation import Degradation
+from lsr_torch.training.config.degradation import Degradation, Kernels
 from lsr_torch.training.data import camera
 from lsr_torch.training.data.motion import moving_crops
 
@@ -30,9 +30,9 @@ def _through_lens(hr: Tensor, scale: int, mix: Degradation, random: np.random.Ge
     return hr
 
 
-def _capture(hr: Tensor, scale: int, mix: Degradation, random: np.random.Generator) -> Tensor:
+def _capture(hr: Tensor, scale: int, kernels: Kernels, mix: Degradation, random: np.random.Generator) -> Tensor:
     """Shrink, add noise and sharpen. All frames of a clip are treated alike, but each has noise of its own."""
-    kernel = mix.kernels.draw(random)
+    kernel = kernels.draw(random)
     if _happens(mix.linear_light_share, random):
         lr = camera.from_light(camera.shrink_by(camera.to_light(hr), scale, kernel))
     else:
@@ -46,8 +46,14 @@ def _capture(hr: Tensor, scale: int, mix: Degradation, random: np.random.Generat
     return lr
 
 
-def _save_still(lr: Tensor, mix: Degradation, random: np.random.Generator) -> Tensor:
-    lr, lot = round_to_8_bits(lr), random.random() * (1 - mix.video_share)
+def _still(hr: Tensor, scale: int, mix: Degradation, random: np.random.Generator) -> Tensor:
+    """Capture a picture and save it. The lot that picks its codec is drawn first only if the kernel depends on it."""
+    kernels, lot = mix.kernels, None
+    if mix.lossless_kernels:
+        lot = random.random() * (1 - mix.video_share)
+        kernels = mix.kernels if lot < mix.jpeg_share + mix.webp_share else mix.lossless_kernels
+    lr = round_to_8_bits(_capture(hr, scale, kernels, mix, random))
+    lot = random.random() * (1 - mix.video_share) if lot is None else lot
     if lot < mix.jpeg_share:
         quality = int(random.integers(*mix.jpeg_quality, endpoint=True))
         return jpeg_round_trip(lr, quality, lr.shape[-3] == 3 and _happens(mix.jpeg_full_chroma_share, random))
@@ -74,8 +80,8 @@ def degrade(hr: Tensor, scale: int, mix: Degradation, random: np.random.Generato
     black, span = _black_and_span(hr) if mix.as_colour and hr.shape[-3] == 1 else (0.0, 1.0)
     hr = _through_lens((hr - black) / span, scale, mix, random)
     if not _happens(mix.video_share, random):
-        return _save_still(_capture(hr, scale, mix, random), mix, random) * span + black
+        return _still(hr, scale, mix, random) * span + black
     is_key = mix.video_frames == 1 or _happens(KEY_FRAME_SHARE, random)
     index = 0 if is_key else int(random.integers(1, mix.video_frames))
-    frames = _capture(moving_crops(hr, scale, mix.video_frames, index, random), scale, mix, random)
+    frames = _capture(moving_crops(hr, scale, mix.video_frames, index, random), scale, mix.kernels, mix, random)
     return _save_clip(frames.clamp(0, 1) * span + black, index, mix, random)  # Video codes limited-range luma.

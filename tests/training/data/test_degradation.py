@@ -84,6 +84,13 @@ def test_aliased_kernels_read_only_the_middle_of_a_cell(hr):
         assert levels_apart(lr(hr, scale=3, kernels={"bicubic": 0, kernel: 1}), hr[..., 1:129:3, 1:120:3]) < 0.01
 
 
+def test_crops_without_a_codec_can_have_kernels_of_their_own(hr):
+    box, mix = {"bicubic": 0, "box": 1}, {"jpeg_share": 0.5, "jpeg_quality": (90, 90), "jpeg_full_chroma_share": 0}
+    clean, compressed = lr(hr, kernels=box), lr(hr, **mix | {"jpeg_share": 1})
+    drawn = [lr(hr, seed, lossless_kernels=box, **mix) for seed in range(12)]
+    assert {(one.equal(clean), one.equal(compressed)) for one in drawn} == {(True, False), (False, True)}
+
+
 def test_linear_light_keeps_the_brightness_of_fine_lines():
     lines = (torch.arange(16) % 2).float().expand(1, 1, 16, 16)
     assert (lr(lines, kernels={"bicubic": 0, "box": 1}, linear_light_share=1) * 255).round().unique() == 188
