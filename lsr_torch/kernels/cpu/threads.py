@@ -5,13 +5,16 @@ instead, and run on plain threads.
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from typing import TypeVar
 
 import torch
+
+Result = TypeVar("Result")
 
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -26,6 +29,10 @@ def kernel_threads(count: int) -> Iterator[None]:
         _threads.reset(token)
 
 
+def _thread_count() -> int:
+    return _threads.get() or torch.get_num_threads()
+
+
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool a process, because a forked child has none of its parent's threads."""
@@ -34,7 +41,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def for_bands(work: Callable[..., None], rows: int, band: int, *arguments: object) -> None:
     """Call `work(top, bottom, *arguments)` on bands that cover `rows`, on `torch.get_num_threads()` threads."""
-    threads = _threads.get() or torch.get_num_threads()
+    threads = _thread_count()
     band = max(min(band, -(-rows // threads)), 1)
     tops = iter(range(0, rows, band))
 
@@ -47,3 +54,15 @@ def for_bands(work: Callable[..., None], rows: int, band: int, *arguments: objec
     for helper in helpers:
         if not helper.cancel():
             helper.result()
+
+
+def side_by_side(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+    """Run the tasks at once, each with its share of the threads for its own kernels."""
+    share, results = max(_thread_count() // len(tasks), 1), {}
+
+    def run(index: int, _: int) -> None:
+        with kernel_threads(share):
+            results[index] = tasks[index]()
+
+    for_bands(run, len(tasks), 1)
+    return [results[index] for index in range(len(tasks))]

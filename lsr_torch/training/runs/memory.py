@@ -72,7 +72,7 @@ def _tuning_needs(config: CascadeConfig, tuning: Tuning, device: torch.device) -
         cell += 4 * leaf + 8 * ((config.scale + 2 * config.context) ** 2 + 16 * config.carry)
     return {
         "tuning.crops": 4.0 * tuning.crops * tuning.crop_side**2 * config.stages * cell + TUNING_ROUND,
-        "depth": 4.0 * 6 * config.stages * config.trees * 2**config.depth * leaf,
+        "depth": 4.0 * 7 * config.stages * config.trees * 2**config.depth * leaf,
     }
 
 

@@ -42,16 +42,15 @@ def test_the_kernels_give_autograds_gradients(random_cascade, photo, sizes, soft
     made = (kind(network.start.weight, network.wiring, Tuning(softness=softness)) for kind in (ByKernels, ByAutograd))
     stages, (lr, hr) = [stage.tables() for stage in network.stages], pair(photo, network.scale)
     for fast, plain in zip(*(gradients(stages, lr, hr) for gradients in made), strict=True):
-        assert fast.stage == plain.stage and bool(plain.thresholds.any()) == bool(softness)
+        assert bool(plain.thresholds.any()) == bool(softness)
         for name in ("basis", "thresholds", "leaves", "decoder"):
             assert (getattr(fast, name) - getattr(plain, name)).norm() <= 0.02 * getattr(plain, name).norm(), name
 
 
 def test_the_kernel_moves_leaves_as_the_definition_does(random_cascade, photo):
     network, tuning = random_cascade(depth=5).network, Tuning(steps=4, rate=0, leaf_rate=0.03)
-    found = list(
-        ByAutograd(network.start.weight, network.wiring, tuning)([s.tables() for s in network.stages], *pair(photo, 2))
-    )
+    stages = [stage.tables() for stage in network.stages]
+    found = ByAutograd(network.start.weight, network.wiring, tuning)(stages, *pair(photo, 2))
     fast, plain = (Learner(copy.deepcopy(network), tuning, kernels) for kernels in (True, False))
     before = plain.leaves.clone()
     for learner in (fast, plain):

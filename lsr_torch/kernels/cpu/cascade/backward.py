@@ -9,8 +9,9 @@ from lsr_torch.kernels.cpu.cascade import planes, windows
 from lsr_torch.kernels.cpu.cascade.cell_list import CellList
 from lsr_torch.kernels.cpu.cascade.forward import Keep, Pass, Record
 from lsr_torch.kernels.cpu.cascade.grid import BATCH, FIRST_SLOT
-from lsr_torch.kernels.cpu.cascade.leaf_gradients import pull_leaves, pull_splits, sum_leaf_gradients
+from lsr_torch.kernels.cpu.cascade.leaf_gradients import pull_leaves, sum_leaf_gradients
 from lsr_torch.kernels.cpu.cascade.linear_leaves import CODE_STRIDE, encode
+from lsr_torch.kernels.cpu.cascade.split_gradients import pull_splits, split_scratch
 from lsr_torch.kernels.cpu.jit import kernel
 from lsr_torch.kernels.cpu.simd import load, put
 from lsr_torch.kernels.cpu.threads import for_bands
@@ -21,7 +22,7 @@ Array = np.ndarray
 class StageGradients(NamedTuple):
     basis: Array
     thresholds: Array
-    leaves: Array  # Of the leaves times their steps. The next stage's are written over them.
+    leaves: Array  # Of the leaves times their steps.
     decoder: Array
 
 
@@ -48,8 +49,7 @@ def _pull_cells_and_tables(
     decoder, coding, features, thresholds, leaves = tables
     to_components, to_coefficients, to_lr_basis, to_state_basis, to_thresholds, to_decoder = out
     size = coefficients.shape[1]
-    summed, on_paths = np.zeros(leaves[0, 0].size, np.int16), int(np.log2(leaves.shape[1]) + 1) * BATCH
-    near = np.zeros((on_paths, 3), np.int32), np.zeros(on_paths, np.int32)
+    summed, scratch = np.zeros(leaves[0, 0].size, np.int16), split_scratch(leaves)
     values, codes = np.zeros((BATCH, size), np.float32), np.zeros((BATCH, CODE_STRIDE), np.uint8)
     with_splits = np.zeros((BATCH, size), np.float32)  # Only the stage's own basis gets the splits' part.
     for band in range(first, last):
@@ -67,7 +67,7 @@ def _pull_cells_and_tables(
                 encode(values, count, gains, cells.terms[batch:], coding, codes)
                 rows = count, codes, coefficients[batch:], values, gains, reached[batch // BATCH], gradients
                 trees = coding, features, thresholds, leaves
-                pull_splits(rows, trees, softness, near, to_thresholds[band], with_splits)
+                pull_splits(rows, trees, softness, scratch, to_thresholds[band], with_splits)
             windows.correlate_by_16(lr, cells, batch, to_basis, to_lr_basis[band])
             windows.correlate_by_16(state, cells, batch, to_basis, to_state_basis[band])
 
@@ -134,7 +134,7 @@ class Pull:
         kept, out = (record.coefficients, record.reached, record.components), (to_components, to_coefficients, *shares)
         forward.over_bands(_pull_cells_and_tables, sources, record.cells, tables, kept, self.softness, out)
 
-        leaves = forward.memory.array("leaf gradients", *stage.leaves.shape[1:])
+        leaves = forward.memory.array(("leaf gradients", index), *stage.leaves.shape[1:])
         kept = record.coefficients, record.reached, to_components
         for_bands(sum_leaf_gradients, len(leaves), 1, grid.bands, record.cells.band_ends, kept, leaves)
         lr_basis, state_basis, thresholds, decoder = (share.sum(0) for share in shares)

@@ -1,14 +1,13 @@
-"""The gradients of trees with linear leaves: for their inputs, their leaves and their splits."""
+"""The gradients of trees with linear leaves, for their inputs and their leaves."""
 
 from typing import Any
 
 import numpy as np
 
-from lsr_torch.features.quantiser import MIDDLE_CODE, NEVER
 from lsr_torch.kernels.cpu.cascade.grid import BATCH, FIRST_SLOT
-from lsr_torch.kernels.cpu.cascade.linear_leaves import CODE_STRIDE, LANES, child, sum_leaves, times_matrix
+from lsr_torch.kernels.cpu.cascade.linear_leaves import LANES, sum_leaves
 from lsr_torch.kernels.cpu.jit import inline, inner, kernel
-from lsr_torch.kernels.cpu.simd import convert, fma, get, lane, load, prefetch, put, shuffler, splat
+from lsr_torch.kernels.cpu.simd import convert, fma, get, lane, load, put, shuffler, splat
 
 Array = np.ndarray
 
@@ -23,7 +22,7 @@ def _pair_sums(a: Any, b: Any) -> Any:
 
 
 @inline
-def _total(vector: Any) -> Any:
+def lane_sum(vector: Any) -> Any:
     vector = _lows(vector, vector) + _highs(vector, vector)
     vector = _pair_sums(vector, vector)
     return lane(_pair_sums(vector, vector), 0)
@@ -65,60 +64,6 @@ def pull_leaves(gradients: Array, rows: int, reached: Array, tables: Any, out: A
         _pull(gradients, rows, reached, tables, 16, 8, out)
     else:
         _pull(gradients, rows, reached, tables, size, components, out)
-
-
-@inline
-def _near_splits(codes: Array, rows: int, splits: Any, reached: Array, softness: int, near: Array) -> int:
-    """List as (row, node, margin) the splits on each row's path that its code is within `softness` of."""
-    features, thresholds = splits
-    nodes, found = len(features), 0
-    for row in range(rows):
-        node = (get(reached, row) & nodes) + nodes + 1
-        while node > 1:
-            node >>= 1
-            threshold = get(thresholds, node - 1)
-            margin = np.int64(get(codes, row * CODE_STRIDE + get(features, node - 1))) - threshold
-            put(near, 3 * found, row)
-            put(near, 3 * found + 1, node)
-            put(near, 3 * found + 2, margin)
-            found += (margin >= -softness) & (margin < softness) & (threshold != NEVER)
-    return found
-
-
-@inner
-def pull_splits(batch: Any, tables: Any, softness: int, scratch: Any, to_thresholds: Array, out: Array) -> None:
-    """Add what `training.cascade.tuning.soft_splits` adds to the gradients of the thresholds and the coefficients."""
-    rows, codes, coefficients, values, gains, reached, gradients = batch
-    ((centre, spread, _), features, thresholds, leaves), (near, others) = tables, scratch
-    (trees, nodes), (size, components) = features.shape, leaves.shape[-2:]
-    for tree in range(trees):
-        splits = features[tree], thresholds[tree]
-        found = _near_splits(codes, rows, splits, reached[tree], softness, near)
-        for index in range(found):
-            row, node, margin = get(near, 3 * index), get(near, 3 * index + 1), get(near, 3 * index + 2)
-            node = 2 * node + (margin < 0)
-            while node <= nodes:
-                node = child(codes, row, splits[0], splits[1], node)
-            other = tree * (nodes + 1) + node - nodes - 1
-            put(others, index, other)
-            prefetch(leaves, other * size * components)
-            prefetch(leaves, other * size * components + 64)
-        for index in range(found):
-            row, node, margin = get(near, 3 * index), get(near, 3 * index + 1), get(near, 3 * index + 2)
-            own, other = reached[tree, row] * size * components, get(others, index) * size * components
-            change = splat(np.float32(0), LANES)
-            for start in range(0, components, LANES):
-                jump = times_matrix(values, row * size, size, leaves, other + start, components)
-                jump = jump - times_matrix(values, row * size, size, leaves, own + start, components)
-                change = fma(jump, load(gradients, row * components + start, LANES), change)
-            density = np.float32(softness - abs(margin + 0.5)) / np.float32(softness * softness)
-            slope = _total(change) * (density if margin < 0 else -density)
-            to_thresholds[tree, node - 1] -= slope
-            feature = get(splits[0], node - 1)
-            if feature < size:
-                at, gain, deviation = row * size + feature, get(gains, row), get(spread, feature)
-                width = abs(get(coefficients, at) * gain - get(centre, feature)) + deviation
-                put(out, at, get(out, at) + slope * gain * np.float32(MIDDLE_CODE) * deviation / (width * width))
 
 
 @kernel

@@ -1,14 +1,15 @@
 """The loss, and its gradient for each stage: by autograd on any device, and by the kernels on a CPU."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from lsr_torch.imaging.colour import WHITE
+from lsr_torch.kernels.cpu.threads import side_by_side
 from lsr_torch.kernels.tables import StageTables, Wiring
 from lsr_torch.models.cascade import reference
 from lsr_torch.training.cascade.tuning.soft_splits import soft_splits
@@ -17,12 +18,12 @@ from lsr_torch.training.config.tuning import Tuning
 
 # A crop's outer cells give no loss, since what lay beyond them in the image is not what mirroring puts there.
 RIM = 2
+_TABLES = ("basis", "thresholds", "leaves", "decoder")
 
 
 class Gradients(NamedTuple):
-    """Those of one stage. `leaves` is for the leaves times their steps, and lasts until the next stage's come."""
+    """Those of one stage. `leaves` is for the leaves times their steps, and lasts until the next step."""
 
-    stage: int
     basis: Tensor
     thresholds: Tensor
     leaves: Tensor
@@ -43,9 +44,9 @@ class ByAutograd:
     def __init__(self, start: Tensor, wiring: Wiring, tuning: Tuning) -> None:
         self.start, self.wiring, self.tuning = start, wiring, tuning
 
-    def __call__(self, stages: Sequence[StageTables], lr: Tensor, hr: Tensor) -> Iterator[Gradients]:
-        names, seen = ("basis", "thresholds", "leaves", "decoder"), []
-        learned = [{name: getattr(stage, name).detach().float().requires_grad_() for name in names} for stage in stages]
+    def __call__(self, stages: Sequence[StageTables], lr: Tensor, hr: Tensor) -> list[Gradients]:
+        learned = [{key: getattr(stage, key).detach().float().requires_grad_() for key in _TABLES} for stage in stages]
+        seen, gradients = [], []
 
         def trees(stage: StageTables, exact: Tensor, values: Tensor) -> Tensor:
             seen.append(partial(torch.div, values.detach(), stage.steps))
@@ -57,28 +58,45 @@ class ByAutograd:
             pushed = loss_gradient(output.detach(), hr, self.wiring.scale, self.tuning.weighting)
             wanted = [table for tables in learned for table in tables.values()]
             found = torch.autograd.grad(output, wanted, pushed, materialize_grads=True)
-        for index in reversed(range(len(stages))):
-            basis, thresholds, leaves, decoder = found[index * len(names) : (index + 1) * len(names)]
-            leaves = leaves[0] / stages[index].steps[:, None]
-            yield Gradients(index, basis, thresholds[0], leaves, decoder, seen[index])
+        for index, stage in enumerate(stages):
+            basis, thresholds, leaves, decoder = found[index * len(_TABLES) : (index + 1) * len(_TABLES)]
+            gradients.append(Gradients(basis, thresholds[0], leaves[0] / stage.steps[:, None], decoder, seen[index]))
+        return gradients
+
+
+def _total(parts: Sequence[Gradients]) -> Gradients:
+    """Add up one stage's gradients in the first part's tensors."""
+    first, *others = parts
+    for other in others:
+        for name in _TABLES:
+            getattr(first, name).add_(getattr(other, name))
+    return first._replace(coefficients=lambda: torch.cat([part.coefficients() for part in parts]))
 
 
 class ByKernels(ByAutograd):
+    """Each half of the crops goes forward and back on its own, so that two cores seldom need each other's caches."""
+
     def __init__(self, start: Tensor, wiring: Wiring, tuning: Tuning) -> None:
         from lsr_torch.kernels.cpu.cascade.memory import Memory
 
         super().__init__(start, wiring, tuning)
-        self._memory = Memory()
+        self._memories = Memory(), Memory()
 
-    def __call__(self, stages: Sequence[StageTables], lr: Tensor, hr: Tensor) -> Iterator[Gradients]:
+    def __call__(self, stages: Sequence[StageTables], lr: Tensor, hr: Tensor) -> list[Gradients]:
+        halves = zip(lr.chunk(2), hr.chunk(2), self._memories, strict=False)
+        found = side_by_side([partial(self._of_part, stages, *half) for half in halves])
+        return [_total(parts) for parts in zip(*found, strict=True)]
+
+    def _of_part(self, stages: Sequence[StageTables], lr: Tensor, hr: Tensor, memory: Any) -> list[Gradients]:
         from lsr_torch.kernels.cpu.cascade.backward import Pull
         from lsr_torch.kernels.cpu.cascade.forward import Keep, Pass
 
-        output = torch.empty_like(hr)
-        forward = Pass(lr[:, 0].numpy(), self.start, stages, self.wiring, Keep.EVERYTHING, self._memory)
+        output, gradients = torch.empty_like(hr), []
+        forward = Pass(lr[:, 0].numpy(), self.start, stages, self.wiring, Keep.EVERYTHING, memory)
         forward.write(output.numpy())
         pushed = loss_gradient(output, hr, self.wiring.scale, self.tuning.weighting).contiguous()
         for index, found in Pull(forward, pushed.numpy(), to_lr=False, softness=self.tuning.softness).stages():
             assert found
             basis, thresholds, leaves, decoder = map(torch.from_numpy, found)
-            yield Gradients(index, basis, thresholds, leaves, decoder, partial(forward.coefficients, index))
+            gradients.append(Gradients(basis, thresholds, leaves, decoder, partial(forward.coefficients, index)))
+        return gradients[::-1]

@@ -1,11 +1,14 @@
 """What tuning remembers from step to step, and how a step changes the cascade."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from lsr_torch.features.quantiser import NEVER
+from lsr_torch.kernels.cpu.threads import kernel_threads, side_by_side
 from lsr_torch.learning import descent
 from lsr_torch.models.cascade import Cascade, Stage
 from lsr_torch.models.cascade.network import INT8_MOST, LEAST_LEAF
@@ -45,27 +48,29 @@ class Learner:
         dense = {f"{name} {key}": value for name, soap in self._dense.items() for key, value in soap.state.items()}
         return own | dense | self.network.state_dict()
 
-    def step(self, number: int, found: Iterable[Gradients]) -> None:
+    def step(self, number: int, found: Sequence[Gradients]) -> None:
         """Take step `number`, counted from 1. The rate warms up, then falls in a line to zero."""
         tuning, stages = self.tuning, self.network.stages
         share = min(number / _WARM_UP_STEPS, 1 - (number - 1) / tuning.steps)
-        kept = []
-        for gradients in found:
-            index = gradients.stage
+        adam_share = share * descent.unbiased(number)
+
+        def step_dense() -> None:
+            for name, soap in self._dense.items():
+                directions = soap.direction(torch.stack([getattr(gradients, name) for gradients in found]), number)
+                for stage, direction in zip(stages, directions, strict=True):
+                    getattr(stage, name).sub_(direction, alpha=tuning.rate * share)
+            if tuning.softness and tuning.threshold_rate:
+                gradient = torch.stack([gradients.thresholds for gradients in found])
+                self._step_thresholds(gradient, tuning.threshold_rate * adam_share)
+
+        def step_leaves(index: int) -> None:
             if number % _STEPS_BETWEEN_WHITENERS == 1:
-                self._follow(index, gradients.coefficients())
-            self._step_leaves(
-                stages[index], index, gradients.leaves, tuning.leaf_rate * share * descent.unbiased(number)
-            )
-            kept.append(gradients)
-        kept.reverse()
-        for name, soap in self._dense.items():
-            directions = soap.direction(torch.stack([getattr(gradients, name) for gradients in kept]), number)
-            for stage, direction in zip(stages, directions, strict=True):
-                getattr(stage, name).sub_(direction, alpha=tuning.rate * share)
-        if tuning.softness and tuning.threshold_rate:
-            gradient = torch.stack([gradients.thresholds for gradients in kept])
-            self._step_thresholds(gradient, tuning.threshold_rate * share * descent.unbiased(number))
+                self._follow(index, found[index].coefficients())
+            self._step_leaves(stages[index], index, found[index].leaves, tuning.leaf_rate * adam_share)
+
+        tasks: list[Callable[[], None]] = [step_dense, *(partial(step_leaves, index) for index in range(len(stages)))]
+        with nullcontext() if self.kernels else kernel_threads(1):  # A GPU's work is queued from this thread.
+            side_by_side(tasks)
 
     def _stack(self, name: str) -> Tensor:
         return torch.stack([getattr(stage, name) for stage in self.network.stages])
