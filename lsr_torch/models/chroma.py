@@ -118,6 +118,8 @@ def _step(
 
 
 def _check_loaded(chroma: Chroma, incompatible: Any) -> None:
+    if chroma.spacings.is_meta:
+        return
     stored = chroma.spacings.tolist()
     require(stored == chroma.arguments, f"the weights are for chroma={stored}, not {chroma.arguments}")
     tables = chroma.tables()

@@ -55,7 +55,7 @@ def test_values_and_bytes_include_the_trees(lr):
     model = lsr_torch.load("fast")
     counts = lsr_torch.count(model, lr)
     assert counts.values > sum(stage.forest.leaves.numel() for stage in model.network.stages)
-    assert counts.bytes == pytest.approx(shipped_path("fast", 2).stat().st_size, rel=0.03)
+    assert counts.bytes == pytest.approx(shipped_path("fast", 2).stat().st_size, abs=2**13)  # Less the header.
 
 
 @pytest.mark.filterwarnings("error")

@@ -14,7 +14,8 @@ pytestmark = pytest.mark.parametrize(("name", "scale"), [(n, s) for n, scales in
 def test_comes_from_its_config_and_fits_its_size(name, scale):
     config = lsr_torch.load_config(name if scale == 2 else f"{name}_x{scale}")
     assert lsr_torch.load_config(lsr_torch.load(name, scale).card.config).model_dump() == config.model_dump()
-    assert shipped_path(name, scale).stat().st_size <= {"best": 12e6, "fast": 2e6}.get(name, 6e6)
+    most = 1e6 if (name, scale) == ("fast", 2) else {"best": 12e6, "photo": 6e6}.get(name, 5e6)
+    assert shipped_path(name, scale).stat().st_size <= most
 
 
 def test_beats_lanczos_on_a_colour_photo(name, scale, photo):
@@ -24,11 +25,12 @@ def test_beats_lanczos_on_a_colour_photo(name, scale, photo):
     assert PSNR(border=scale)(ours, hr) > PSNR(border=scale)(plain, hr) + (0.3 if name == "photo" else 0.8)
 
 
-def test_rgb_is_the_model_on_luma_with_bicubic_chroma(name, scale, photo):
+def test_rgb_is_the_model_on_luma_with_its_own_chroma_or_bicubic(name, scale, photo):
     model, lr = lsr_torch.load(name, scale), photo[..., 80:112, 200:232] / 2 + 0.25
     rgb = model(lr)
     torch.testing.assert_close(to_luma(rgb), model(to_luma(lr)))
-    torch.testing.assert_close(rgb[:, 0] - rgb[:, 2], enlarge(lr[:, 0] - lr[:, 2], scale))
+    interpolated = torch.allclose(rgb[:, 0] - rgb[:, 2], enlarge(lr[:, 0] - lr[:, 2], scale), atol=1e-5)
+    assert interpolated == (model.chroma is None)
 
 
 def test_flat_stays_flat_at_any_size(name, scale):
