@@ -161,7 +161,7 @@ def test_an_interrupted_run_leaves_the_old_output(make_clip, double, tmp_path):
 def test_an_abandoned_iterator_stops_its_threads(make_clip, double):
     frames = upscale_frames(make_clip(times=LONG), double())
     next(frames)
-    assert len(pipeline_threads()) == 2
+    assert len(pipeline_threads()) >= 2
     del frames
     assert not pipeline_threads()
 

@@ -8,8 +8,8 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 
-# Enough to cover a frame and the sound between it and the next. It bounds the pipeline's memory.
-ITEMS_AHEAD = 6
+# Enough to cover three frames and the sound between them. It bounds the pipeline's memory.
+ITEMS_AHEAD = 9
 
 
 @contextmanager

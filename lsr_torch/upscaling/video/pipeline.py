@@ -1,6 +1,7 @@
-"""From decoded frames to enlarged ones, with decoding, the model and the caller each on a thread."""
+"""From decoded frames to enlarged ones, with decoding, the model and the caller on threads of their own."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
@@ -8,6 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import torch
 
+from lsr_torch.kernels.cpu.threads import kernel_threads
 from lsr_torch.media.video.clip import Clip, Frame, Layout
 from lsr_torch.models.layer import LSR
 from lsr_torch.upscaling.video.alpha import hide_clear_colour, with_alpha
@@ -17,6 +19,8 @@ from lsr_torch.upscaling.video.planes import resize_luma, to_levels, to_unit
 from lsr_torch.upscaling.video.smoothing import Smoother
 
 Other = TypeVar("Other")
+
+FRAMES_AT_ONCE = 2
 
 
 class _Work(NamedTuple):
@@ -69,7 +73,18 @@ def enlarging(
 
     The first `skipped` frames are not enlarged, and come out with no planes.
     """
-    with ahead(_prepared(items, clip.layout, smoothing, skipped)) as prepared:
-        frames = (_enlarged(item, clip.layout, result, model) if isinstance(item, _Work) else item for item in prepared)
-        with ahead(frames) as enlarged:
-            yield enlarged
+    # Two frames with half of the threads each leave no core waiting while one is in a step that has a single thread.
+    threads = torch.get_num_threads()
+    at_once = min(FRAMES_AT_ONCE, threads) if model.device.type == "cpu" else 1
+    pool = ThreadPoolExecutor(at_once, thread_name_prefix="lsr-video")
+
+    def enlarge(work: _Work) -> Frame:
+        with kernel_threads(-(-threads // at_once)):
+            return _enlarged(work, clip.layout, result, model)
+
+    prepared = _prepared(items, clip.layout, smoothing, skipped)
+    try:
+        with ahead(pool.submit(enlarge, item) if isinstance(item, _Work) else item for item in prepared) as started:
+            yield (item.result() if isinstance(item, Future) else item for item in started)
+    finally:
+        pool.shutdown(cancel_futures=True)

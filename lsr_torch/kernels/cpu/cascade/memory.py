@@ -28,15 +28,15 @@ class Memory:
         return held[:size].view(dtype).reshape(shape)
 
 
-# What the last call left, for the next frame or tile. Tiles bound its size.
-spare: deque[Memory] = deque(maxlen=1)
+# What the last calls left, for the next tile or the next two frames. Tiles bound its size.
+spare: deque[Memory] = deque(maxlen=2)
 
 
 @contextmanager
 def borrowed() -> Iterator[Memory]:
     try:
         memory = spare.pop()
-    except IndexError:  # There is none yet, or another thread has it.
+    except IndexError:  # There is none yet, or other threads have it.
         memory = Memory()
     yield memory
     spare.append(memory)
