@@ -18,11 +18,10 @@ def config(configs):
 
 
 def test_tuning_and_chroma_learn_as_on_the_cpu(gpu, config, images, score):
-    # A rate at which so few steps move the carry's weights by more than they are rounded.
-    config = config | {"chroma": CHROMA, "tuning": TUNING | {"rate": 0.02}}
+    config = config | {"chroma": CHROMA, "int16": False}  # Rounding would undo so few steps on the carry's weights.
     model, on_cpu = (lsr_torch.train(config, images, val=images, device=device) for device in ("cuda:1", "cpu"))
     assert score(model) == pytest.approx(score(on_cpu), abs=0.05)
-    assert model.chroma.weights.any() and model.network.stages[1].basis[-16:].any()
+    assert model.chroma.weights.any() and model.network.stages[1].basis[-16:].all()
 
 
 def test_fine_tuning_a_model_from_another_gpu(gpu, images, score):

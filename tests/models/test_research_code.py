@@ -55,7 +55,9 @@ def test_values_and_bytes_include_the_trees(lr):
     model = lsr_torch.load("fast")
     counts = lsr_torch.count(model, lr)
     assert counts.values > sum(stage.forest.leaves.numel() for stage in model.network.stages)
-    assert counts.bytes == pytest.approx(shipped_path("fast", 2).stat().st_size, abs=2**13)  # Less the header.
+    saved = shipped_path("fast", 2).read_bytes()
+    header = 8 + int.from_bytes(saved[:8], "little")
+    assert counts.bytes == len(saved) - header
 
 
 @pytest.mark.filterwarnings("error")

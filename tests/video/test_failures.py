@@ -13,7 +13,7 @@ from PIL import Image
 from lsr_torch import extras
 from lsr_torch.errors import MediaError, MissingExtraError, UsageError
 from lsr_torch.media.video import is_video
-from lsr_torch.upscaling.video import upscale_frames, upscale_video
+from lsr_torch.upscaling.video import pipeline, upscale_frames, upscale_video
 
 LONG = range(0, 1200, 40)
 KINDS = [("in.mp4", "libx264"), ("in.mkv", "libx264"), ("in.mkv", "ffv1"), ("in.webm", "libvpx-vp9")]
@@ -158,10 +158,11 @@ def test_an_interrupted_run_leaves_the_old_output(make_clip, double, tmp_path):
     assert not pipeline_threads()
 
 
-def test_an_abandoned_iterator_stops_its_threads(make_clip, double):
+def test_an_abandoned_iterator_stops_its_threads(make_clip, double, monkeypatch):
+    monkeypatch.setattr(pipeline, "FRAMES_AT_ONCE", 1)  # A pool starts further threads only while it is busy.
     frames = upscale_frames(make_clip(times=LONG), double())
     next(frames)
-    assert len(pipeline_threads()) >= 2
+    assert len(pipeline_threads()) == 2
     del frames
     assert not pipeline_threads()
 
