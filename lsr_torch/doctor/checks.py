@@ -14,7 +14,7 @@ from lsr_torch.kernels.choice import uses_kernels
 Check = tuple[str, Callable[[], Finding]]
 
 # Between them these run every kernel of both families.
-MODELS = ("fast", "best", "v2")
+MODELS = ("fast", inference.IN_FLOATS, "best", "v2")
 CPU = torch.device("cpu")
 
 

@@ -21,13 +21,14 @@ def brief(monkeypatch):
 
 def test_a_working_gpu_passes_every_check(lsr, gpu, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    monkeypatch.setattr(checks, "MODELS", ("fast", "v2"))
+    monkeypatch.setattr(checks, "MODELS", ("fast", inference.IN_FLOATS, "v2"))
     status, report, errors = lsr("doctor", "--device", "cuda:1")
     assert (status, report.splitlines()[-1]) == (0, "No check failed. The CUDA path works."), report + errors
     expected = [
         f"torch {torch.__version__.partition('+')[0]}",
         "cuda:1: Simulated GPU, sm_80, 24 GiB",
         "ok    v2, numba on cpu",
+        "ok    fast in floats, numba on cpu",
         "ok    fast, reference on cuda:1",
         "note  Triton: is not installed",
         "note  XGBoost on cuda:1: grows trees there, but CuPy is not installed",
