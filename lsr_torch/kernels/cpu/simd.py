@@ -168,6 +168,13 @@ def shuffler(*order: int) -> Any:
 
 
 @intrinsic
+def join(typing: Any, a: Any, b: Any) -> Any:
+    """The lanes of `a`, then those of `b`."""
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), 2 * a.lanes), list(range(2 * a.lanes)))
+    return Vector(a.dtype, 2 * a.lanes)(a, a), lambda *call: call[1].shuffle_vector(*call[3], mask)
+
+
+@intrinsic
 def lane(typing: Any, vector: Any, index: Any) -> Any:
     return vector.dtype(vector, types.int32), lambda *call: call[1].extract_element(*call[3])
 

@@ -94,7 +94,7 @@ def _weighted(matrix: Array, at: int, value: float, total: Any) -> Any:
 
 
 @inline
-def times_matrix(inputs: Array, first: int, size: int, matrix: Array, at: int, components: int) -> Any:
+def _times_matrix(inputs: Array, first: int, size: int, matrix: Array, at: int, components: int) -> Any:
     """The `size` inputs from `first` times the LANES columns of an integer matrix that start `at`."""
     a = b = c = d = splat(np.float32(0), LANES)
     for index in range(0, size, 4):
@@ -113,7 +113,7 @@ def _apply(
     for row in range(rows):
         sum_leaves(leaves, size * components, reached, row, summed)
         for start in range(0, components, LANES):
-            put(outputs, row * components + start, times_matrix(inputs, row * size, size, summed, start, components))
+            put(outputs, row * components + start, _times_matrix(inputs, row * size, size, summed, start, components))
 
 
 @inner

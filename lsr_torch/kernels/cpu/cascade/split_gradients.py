@@ -15,12 +15,11 @@ from lsr_torch.kernels.cpu.cascade.integer_simd import dot_pairs, to_shorts
 from lsr_torch.kernels.cpu.cascade.leaf_gradients import lane_sum
 from lsr_torch.kernels.cpu.cascade.linear_leaves import CODE_STRIDE, LANES, child
 from lsr_torch.kernels.cpu.jit import inline, inner, kernel
-from lsr_torch.kernels.cpu.simd import convert, fma, get, load, prefetch, put, shuffler, splat
+from lsr_torch.kernels.cpu.simd import convert, fma, get, join, load, prefetch, put, splat
 
 Array = np.ndarray
 
 _TINY = 1e-30
-_join = shuffler(*range(2 * LANES))
 
 
 @kernel
@@ -56,7 +55,7 @@ def _outer_products(values: Array, gradients: Array, rows: int, size: int, compo
             b = load(gradients, row * components + second[1], LANES) * gain
             a = a * splat(get(values, row * size + first[0]), LANES)
             b = b * splat(get(values, row * size + second[0]), LANES)
-            put(products, row * size * components + at, to_shorts(_join(a, b)))
+            put(products, row * size * components + at, to_shorts(join(a, b)))
 
 
 @inline

@@ -12,14 +12,13 @@ from lsr_torch.features.quantiser import MIDDLE_CODE
 from lsr_torch.features.representations import PATCH
 from lsr_torch.kernels.cpu.jit import inline, inner
 from lsr_torch.kernels.cpu.paper.intrinsics import BYTES, NARROWED, SEGMENT, gather_segments, narrow
-from lsr_torch.kernels.cpu.simd import convert, fma, get, load, magnitude, put, shuffler, splat
+from lsr_torch.kernels.cpu.simd import convert, fma, get, join, load, magnitude, put, splat
 
 CODED = 2 * NARROWED  # Pixels coded at once: their sums keep both multipliers busy, and their patches stay in cache.
 GATHERED = 2 * SEGMENT  # The pixels gathered at once.
 LANES = 16  # Those whose tap fills a cache line, and so the widest vector.
 TAPS = PATCH * (PATCH + 1)  # The most that segments hold. Patches are gathered as (CODED / LANES, TAPS, LANES).
 Array = np.ndarray
-_join = shuffler(*range(2 * LANES))
 
 
 @inline
@@ -36,7 +35,7 @@ def _gather(ilr: Array, corners: Array, first: int, segments: Array, patches: Ar
 
 @inline
 def _load_tap(patches: Array, at: int) -> Any:
-    return _join(load(patches, at, LANES), load(patches, at + TAPS * LANES, LANES))
+    return join(load(patches, at, LANES), load(patches, at + TAPS * LANES, LANES))
 
 
 @inline

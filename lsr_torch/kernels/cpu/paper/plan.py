@@ -94,13 +94,15 @@ def _splits(features: Array, thresholds: Array, inputs: int) -> tuple[Array, Arr
         found, which = np.unique(splits, return_inverse=True)
         starts.append(count + np.searchsorted(found, part_starts))
         distinct.append(found)
-        nodes.append(which.reshape(splits.shape).astype(np.uint32) * WORDS)
+        nodes.append(which.reshape(splits.shape) * WORDS)
         count += len(found)
     feature, threshold = np.divmod(np.concatenate(distinct), _THRESHOLDS)
     rungs = (
         np.stack([threshold % NIBBLE, NIBBLE + threshold // NIBBLE], 1) + feature[:, None] % FEATURES_AT_ONCE * LADDERS
     )
-    return np.stack(starts), (rungs * WORDS).astype(np.uint16), max(map(len, distinct)), np.stack(nodes)
+    most = max(map(len, distinct))
+    narrowest = np.uint16 if most * WORDS <= 2**16 else np.uint32  # The nodes compete with the masks for the cache.
+    return np.stack(starts), (rungs * WORDS).astype(np.uint16), most, np.stack(nodes).astype(narrowest)
 
 
 def _integer_leaves(leaves: Array) -> tuple[Array, Array, Array]:
