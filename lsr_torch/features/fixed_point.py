@@ -8,8 +8,8 @@ the same result as the integers of a kernel.
 import torch
 from torch import Tensor
 
-# Binary places. Planes and components stay within 4, which black-and-white patterns need.
-PLANE_BITS = 13
+# Binary places. Planes and components stay within 8, which a deep cascade needs for black-and-white text.
+PLANE_BITS = 12
 WEIGHT_BITS = 10  # The start filter, bases and decoders.
 VALUE_BITS = 17  # Coefficients in the leaves' units.
 MOST = 2**15 - 1

@@ -1,11 +1,15 @@
+import numpy as np
 import pytest
 import torch
+from PIL import Image, ImageDraw
 
 import lsr_torch
 from lsr_torch.errors import UsageError
+from lsr_torch.features.fixed_point import MOST, PLANE_BITS
 from lsr_torch.imaging.colour import round_to_8_bits, to_luma
 from lsr_torch.imaging.resize import crop_to_multiple, enlarge, shrink
 from lsr_torch.metrics import PSNR
+from lsr_torch.models.cascade import reference
 from lsr_torch.models.shipped import SHIPPED, shipped_path
 
 pytestmark = pytest.mark.parametrize(("name", "scale"), [(n, s) for n, scales in SHIPPED.items() for s in scales])
@@ -31,6 +35,16 @@ def test_rgb_is_the_model_on_luma_with_its_own_chroma_or_bicubic(name, scale, ph
     torch.testing.assert_close(to_luma(rgb), model(to_luma(lr)))
     interpolated = torch.allclose(rgb[:, 0] - rgb[:, 2], enlarge(lr[:, 0] - lr[:, 2], scale), atol=1e-5)
     assert interpolated == (model.chroma is None)
+
+
+def test_black_and_white_text_stays_within_16_bits(name, scale):
+    network, page = lsr_torch.load(name, scale).network, Image.new("1", (48, 30), 1)
+    if not network.arguments.get("int16"):
+        pytest.skip("it runs in floats")
+    ImageDraw.Draw(page).text((0, 0), "The quick\nbrown fox", 0)
+    lr, stages = torch.from_numpy(np.array(page, np.float32))[None, None], [stage.tables() for stage in network.stages]
+    for planes in reference.states(lr, network.start.weight, stages, network.wiring):
+        assert max(plane.abs().max() for plane in planes) * 2**PLANE_BITS < MOST
 
 
 def test_flat_stays_flat_at_any_size(name, scale):

@@ -11,7 +11,7 @@ from lsr_torch.features.cells import CARRY_WINDOW
 from lsr_torch.models.cascade import Cascade, reference
 
 _FIRST_NOISE = 0.03
-# The largest value that hard patterns leave in a plane is set to this. The 16-bit kernels hold up to 4.
+# The largest value that hard patterns leave in a plane is set to this. Dithering leaves up to 5, and 16 bits hold 8.
 _LARGEST_SEEN = 3
 _PATTERN_SIDE = 48
 
