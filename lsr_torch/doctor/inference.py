@@ -15,7 +15,7 @@ from lsr_torch.models.files import load
 from lsr_torch.models.layer import LSR
 from lsr_torch.training.cascade.tuning.carry import rewired
 
-IN_FLOATS = "fast in floats"  # The shipped cascades are all 16-bit, and a user's own need not be.
+IN_FLOATS = "fast in floats"  # `fast` and `best` are 16-bit, and a user's own cascade need not be.
 
 # The mean difference allowed, in 8-bit levels. A value within rounding of a threshold may take the other branch.
 _MOST_LEVELS = 0.02
