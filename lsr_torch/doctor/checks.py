@@ -10,26 +10,32 @@ from lsr_torch.doctor import inference, machine
 from lsr_torch.doctor.findings import Finding
 from lsr_torch.errors import UsageError
 from lsr_torch.kernels.choice import uses_kernels
+from lsr_torch.models.files import load
 
 Check = tuple[str, Callable[[], Finding]]
 
 # Between them these run every kernel of both families.
-MODELS = ("fast", inference.IN_FLOATS, "best", "v2")
+MODELS: dict[str, inference.Loader] = {
+    "fast": partial(load, "fast"),
+    "fast in floats": inference.fast_in_floats,
+    "best": partial(load, "best"),
+    "v2": partial(load, "v2"),
+}
 CPU = torch.device("cpu")
 
 
 def _inference(device: torch.device) -> Iterator[Check]:
     if device != CPU:
-        for name in MODELS:
-            yield f"{name}, reference on {device}", partial(inference.check_reference, name, device)
+        for name, loader in MODELS.items():
+            yield f"{name}, reference on {device}", partial(inference.check_reference, loader, device)
     if uses_kernels("auto", device):
         backend = "numba" if device == CPU else "triton"
-        for name in MODELS:
-            yield f"{name}, {backend} on {device}", partial(inference.check_kernels, name, device, backend)
+        for name, loader in MODELS.items():
+            yield f"{name}, {backend} on {device}", partial(inference.check_kernels, loader, device, backend)
     elif device.type == "cuda":
         fix = "install the triton that your PyTorch asks for. PyTorch's own builds have it only on Linux"
         yield "Triton", partial(Finding, "note", "is not installed, so the slower reference runs", fix)
-    yield f"gradient on {device}", partial(inference.check_gradient, MODELS[0], device)
+    yield f"gradient on {device}", partial(inference.check_gradient, MODELS["fast"], device)
 
 
 def _training(device: torch.device, asked: str) -> Iterator[Check]:

@@ -1,7 +1,8 @@
 """Shipped models on a device and a backend, against the reference."""
 
 import warnings
-from typing import cast
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from skimage.data import astronaut
@@ -13,21 +14,21 @@ from lsr_torch.kernels.self_check import fallback_reason
 from lsr_torch.models.cascade import Cascade
 from lsr_torch.models.files import load
 from lsr_torch.models.layer import LSR
-from lsr_torch.training.cascade.tuning.carry import rewired
 
-IN_FLOATS = "fast in floats"  # `fast` and `best` are 16-bit, and a user's own cascade need not be.
+Loader = Callable[..., LSR]  # Takes `load`'s keywords.
 
 # The mean difference allowed, in 8-bit levels. A value within rounding of a threshold may take the other branch.
 _MOST_LEVELS = 0.02
 _MOST_GRADIENT_SHARE = 0.02
 
 
-def _load(name: str, device: torch.device, backend: str) -> LSR:
-    if name != IN_FLOATS:
-        return load(name, device=device, backend=backend)
-    model = load("fast", device=device, backend=backend)
-    network = cast(Cascade, model.network)
-    model.network = rewired(network, network.wiring.carry, int16=False, seed=0)
+def fast_in_floats(**options: Any) -> LSR:
+    """`fast`, run as a format 1 cascade is and no shipped one: in floats, finding the structure at every stage."""
+    model = load("fast", **options)
+    arguments: dict[str, Any] = model.network.arguments | {"int16": False, "shared_structure": False}
+    network = Cascade(**arguments).to(model.device)
+    network.load_state_dict(model.network.state_dict() | {"settings": network.settings})
+    model.network = network
     return model
 
 
@@ -45,15 +46,15 @@ def _compare(result: Tensor, expected: Tensor) -> Finding:
     return Finding("ok", detail) if levels <= _MOST_LEVELS else failure(detail)
 
 
-def check_reference(name: str, device: torch.device) -> Finding:
+def check_reference(loader: Loader, device: torch.device) -> Finding:
     """Plain PyTorch on `device`, against the CPU."""
-    on_device, on_cpu = _load(name, device, "torch"), _load(name, torch.device("cpu"), "torch")
+    on_device, on_cpu = loader(device=device, backend="torch"), loader(device="cpu", backend="torch")
     return _compare(on_device(_crop().to(device)), on_cpu(_crop()))
 
 
-def check_kernels(name: str, device: torch.device, backend: str) -> Finding:
+def check_kernels(loader: Loader, device: torch.device, backend: str) -> Finding:
     """A GPU gets the whole photo, which fills it, and so gives any race between threads its chance."""
-    model, lr = _load(name, device, backend), (_crop() if device.type == "cpu" else photo()).to(device)
+    model, lr = loader(device=device, backend=backend), (_crop() if device.type == "cpu" else photo()).to(device)
     results: list[Tensor] = []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*Triton kernels")
@@ -61,13 +62,13 @@ def check_kernels(name: str, device: torch.device, backend: str) -> Finding:
             return failure(f"the slower reference runs instead, because {reason}")
     if not all(torch.equal(result, results[0]) for result in results):
         return failure("the same input gave different results")
-    return _compare(results[0], _load(name, device, "torch")(lr))
+    return _compare(results[0], loader(device=device, backend="torch")(lr))
 
 
-def check_gradient(name: str, device: torch.device) -> Finding:
+def check_gradient(loader: Loader, device: torch.device) -> Finding:
     def gradient(where: torch.device, backend: str) -> Tensor:
         lr = _crop().to(where).requires_grad_()
-        return torch.autograd.grad(_load(name, where, backend)(lr).diff().square().sum(), lr)[0].cpu()
+        return torch.autograd.grad(loader(device=where, backend=backend)(lr).diff().square().sum(), lr)[0].cpu()
 
     expected = gradient(torch.device("cpu"), "torch")
     share = float((gradient(device, "auto") - expected).abs().mean() / expected.abs().mean())

@@ -15,13 +15,13 @@ CPU = torch.device("cpu")
 @pytest.fixture
 def brief(monkeypatch):
     """Leave out the slow checks."""
-    monkeypatch.setattr(checks, "MODELS", ("fast",))
+    monkeypatch.setattr(checks, "MODELS", {"fast": checks.MODELS["fast"]})
     monkeypatch.setattr(training, "RUNS", {})
 
 
 def test_a_working_gpu_passes_every_check(lsr, gpu, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    monkeypatch.setattr(checks, "MODELS", ("fast", inference.IN_FLOATS, "v2"))
+    monkeypatch.delitem(checks.MODELS, "best")
     status, report, errors = lsr("doctor", "--device", "cuda:1")
     assert (status, report.splitlines()[-1]) == (0, "No check failed. The CUDA path works."), report + errors
     expected = [
@@ -79,20 +79,17 @@ def test_triton_without_a_compiler_fails_each_time_it_is_asked(monkeypatch):
     monkeypatch.setattr(self_check, "_verdicts", {})
     monkeypatch.setenv("TRITON_INTERPRET", "1")
     for _ in range(2):
-        finding = inference.check_kernels("fast", CPU, "triton")
+        finding = inference.check_kernels(checks.MODELS["fast"], CPU, "triton")
         assert finding.status == "FAIL" and "reference runs instead" in finding.detail and "gcc" in finding.fix
 
 
-def test_kernels_that_are_a_little_wrong_fail(monkeypatch):
-    load = inference.load
-
-    def spoilt(name, backend, **options):
-        model = load(name, backend=backend, **options)
+def test_kernels_that_are_a_little_wrong_fail():
+    def spoilt(backend, **options):
+        model = checks.MODELS["fast"](backend=backend, **options)
         model.network.stages[-1].steps *= 1 if backend == "torch" else 0.8
         return model
 
-    monkeypatch.setattr(inference, "load", spoilt)
-    assert inference.check_kernels("fast", CPU, "numba").status == "FAIL"
+    assert inference.check_kernels(spoilt, CPU, "numba").status == "FAIL"
 
 
 def test_a_fault_in_reused_scratch_memory_is_caught(monkeypatch):
