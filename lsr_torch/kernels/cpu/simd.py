@@ -5,7 +5,7 @@ auto-vectoriser. Arrays must be contiguous; every index is a flat one and is not
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -156,13 +156,17 @@ def where_less(typing: Any, a: Any, b: Any, if_less: Any, otherwise: Any) -> Any
     return if_less(a, a, if_less, if_less), build
 
 
+def _shuffled(vector: Vector, order: Sequence[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), list(order))
+    return Vector(vector.dtype, len(order))(vector, vector), lambda *call: call[1].shuffle_vector(*call[3], mask)
+
+
 def shuffler(*order: int) -> Any:
     """Make the function that picks these lanes from two vectors, whose lanes are counted one after the other."""
 
     @intrinsic
     def shuffle(typing: Any, a: Any, b: Any) -> Any:
-        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
-        return Vector(a.dtype, len(order))(a, a), lambda *call: call[1].shuffle_vector(*call[3], mask)
+        return _shuffled(a, order)
 
     return shuffle
 
@@ -170,8 +174,7 @@ def shuffler(*order: int) -> Any:
 @intrinsic
 def join(typing: Any, a: Any, b: Any) -> Any:
     """The lanes of `a`, then those of `b`."""
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), 2 * a.lanes), list(range(2 * a.lanes)))
-    return Vector(a.dtype, 2 * a.lanes)(a, a), lambda *call: call[1].shuffle_vector(*call[3], mask)
+    return _shuffled(a, range(2 * a.lanes))
 
 
 @intrinsic

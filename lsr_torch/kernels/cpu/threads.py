@@ -16,6 +16,8 @@ import torch
 
 Result = TypeVar("Result")
 
+FRAMES_AT_ONCE = 2  # of a clip, each on its share of the threads
+
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 

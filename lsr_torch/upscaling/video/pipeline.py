@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import torch
 
-from lsr_torch.kernels.cpu.threads import kernel_threads
+from lsr_torch.kernels.cpu.threads import FRAMES_AT_ONCE, kernel_threads
 from lsr_torch.media.video.clip import Clip, Frame, Layout
 from lsr_torch.models.layer import LSR
 from lsr_torch.upscaling.video.alpha import hide_clear_colour, with_alpha
@@ -19,8 +19,6 @@ from lsr_torch.upscaling.video.planes import resize_luma, to_levels, to_unit
 from lsr_torch.upscaling.video.smoothing import Smoother
 
 Other = TypeVar("Other")
-
-FRAMES_AT_ONCE = 2
 
 
 class _Work(NamedTuple):

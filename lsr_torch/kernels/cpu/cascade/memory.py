@@ -8,6 +8,8 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import DTypeLike
 
+from lsr_torch.kernels.cpu.threads import FRAMES_AT_ONCE
+
 _CACHE_LINE = 64
 
 
@@ -28,8 +30,8 @@ class Memory:
         return held[:size].view(dtype).reshape(shape)
 
 
-# What the last calls left, for the next tile or the next two frames. Tiles bound its size.
-spare: deque[Memory] = deque(maxlen=2)
+# What the last calls left, for the next tile or the next frames. Tiles bound its size.
+spare: deque[Memory] = deque(maxlen=FRAMES_AT_ONCE)
 
 
 @contextmanager
