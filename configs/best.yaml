@@ -4,7 +4,7 @@ family: cascade
 scale: 2
 seed: 0
 sizes: [1, 0.7, 0.5]
-stages: 14
+stages: 14               # More stages are sharper and slower. They gain more than more trees do.
 trees: 2
 depth: 9
 context: 1
@@ -13,11 +13,11 @@ lr_window: 3
 carry: 1
 coefficients: 16
 components: 8
-flat: 3
+flat: 3                  # Cells with a gradient below this many levels are skipped.
 shared_structure: true
 int16: true
 pilot_samples: 2e5
-samples: 2e6
+samples: 2e6             # For each stage's greedy fit, which only gives tuning its start.
 partition_samples: 5e5
 shrinkage: 0.8
 ridge: 1e4
