@@ -98,9 +98,12 @@ def real(
 @click.argument("folders", metavar="DIR...", nargs=-1, required=True, type=_FOLDER)
 @click.option("--model", metavar="M", default=VIDEO_MODEL, show_default=True, help="A shipped name or a model file.")
 @click.option("--scale", type=int, help="[default: the model's own; 2 if it is shipped]")
+@click.option("--crf", type=click.IntRange(0, 51), help="First put the small frames through H.264 at this CRF.")
 @_json_option
 @compute_options
-def video(folders: tuple[Path, ...], model: str, scale: int | None, as_json: bool, device: str) -> None:
+def video(
+    folders: tuple[Path, ...], model: str, scale: int | None, crf: int | None, as_json: bool, device: str
+) -> None:
     """Score PSNR and flicker on video.
 
     Each DIR holds one clip's HR frames, in the order of their names. A still scene with noise is scored too.
@@ -109,7 +112,7 @@ def video(folders: tuple[Path, ...], model: str, scale: int | None, as_json: boo
     from lsr_torch.evaluation.video import score_video
     from lsr_torch.plain_text import json_text, table
 
-    scores = score_video(load(model, scale, device), folders)
+    scores = score_video(load(model, scale, device), folders, crf)
     rows = [
         (clip, method, score["psnr"], score["flicker"])
         for clip, by_method in scores.items()

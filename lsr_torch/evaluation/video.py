@@ -1,15 +1,18 @@
 """The quality and flicker of enlarged video."""
 
 import os
+import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+import numpy as np
 import torch
 from skimage import data as samples
 from torch import Tensor
 
 from lsr_torch.errors import MediaError
 from lsr_torch.evaluation.protocol import Protocol, scored_luma
+from lsr_torch.extras import require_extra
 from lsr_torch.imaging.colour import WHITE, round_to_8_bits
 from lsr_torch.imaging.resize import crop_to_multiple, enlarge
 from lsr_torch.media import find_images, read_luma
@@ -58,22 +61,35 @@ def _read_frames(folder: Path, protocol: Protocol) -> Tensor:
         raise MediaError(f"{folder}: a clip needs at least two frames, all of one size")
     if min(frames[0].shape[1:]) < protocol.least_side:
         raise MediaError(f"{folder}: frames need at least {protocol.least_side} pixels a side")
-    return crop_to_multiple(torch.stack(frames), protocol.scale)
+    return torch.stack(frames)
 
 
-def score_video(model: LSR, folders: Iterable[str | os.PathLike[str]]) -> dict[str, Scores]:
+def _through_h264(lr: Tensor, crf: int) -> Tensor:
+    require_extra("video", "Scoring compressed clips")
+    from lsr_torch.evaluation.luma_clips import read_lumas, write_h264
+
+    with tempfile.TemporaryDirectory() as scratch:
+        write_h264(path := Path(scratch, "small.mp4"), list((lr[:, 0] * WHITE).round().byte().numpy()), crf)
+        return torch.from_numpy(np.stack(list(read_lumas(path))))[:, None] / WHITE
+
+
+def score_video(model: LSR, folders: Iterable[str | os.PathLike[str]], crf: int | None = None) -> dict[str, Scores]:
     """Score folders of HR frames and a still scene, as `{clip: {method: {"psnr": ..., "flicker": ...}}}`.
 
     The methods are "lanczos", "unsmoothed" and "smoothed". The figures are those of a lossless output.
+    With `crf`, the small frames first go through H.264.
     """
     protocol = Protocol(model.scale)
+
+    def score(hr: Tensor, noise: float = 0) -> Scores:
+        hr = crop_to_multiple(hr, model.scale * (1 if crf is None else 2))  # H.264 holds 4:2:0 only at even sizes.
+        lr = protocol.make_lr(hr)
+        lr = round_to_8_bits(lr + torch.randn(lr.shape, generator=torch.Generator().manual_seed(0)) * noise)
+        return score_frames(model, lr if crf is None else _through_h264(lr, crf), hr)
+
     scores = {}
     for folder in map(Path, folders):
-        hr = _read_frames(folder, protocol)
         name = folder.resolve().name
-        scores[str(folder) if name in scores else name] = score_frames(model, protocol.make_lr(hr), hr)
+        scores[str(folder) if name in scores else name] = score(_read_frames(folder, protocol))
     photo = torch.from_numpy(samples.astronaut()).permute(2, 0, 1) / WHITE
-    still = crop_to_multiple(scored_luma(photo), model.scale).expand(STILL_FRAMES, -1, -1, -1)
-    lr = protocol.make_lr(still)
-    noise = torch.randn(lr.shape, generator=torch.Generator().manual_seed(0)) * STILL_NOISE
-    return scores | {STILL_SCENE: score_frames(model, round_to_8_bits(lr + noise), still)}
+    return scores | {STILL_SCENE: score(scored_luma(photo).expand(STILL_FRAMES, -1, -1, -1), STILL_NOISE)}
