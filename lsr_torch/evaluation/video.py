@@ -84,7 +84,8 @@ def score_video(model: LSR, folders: Iterable[str | os.PathLike[str]], crf: int 
     def score(hr: Tensor, noise: float = 0) -> Scores:
         hr = crop_to_multiple(hr, model.scale * (1 if crf is None else 2))  # H.264 holds 4:2:0 only at even sizes.
         lr = protocol.make_lr(hr)
-        lr = round_to_8_bits(lr + torch.randn(lr.shape, generator=torch.Generator().manual_seed(0)) * noise)
+        if noise:
+            lr = round_to_8_bits(lr + torch.randn(lr.shape, generator=torch.Generator().manual_seed(0)) * noise)
         return score_frames(model, lr if crf is None else _through_h264(lr, crf), hr)
 
     scores = {}

@@ -85,15 +85,15 @@ def test_video_scores(lsr, tmp_path, photo, monkeypatch):
 def test_video_scores_fall_as_the_clip_is_compressed(lsr, tmp_path, photo, monkeypatch):
     pytest.importorskip("av")
     monkeypatch.setattr("lsr_torch.evaluation.video.STILL_FRAMES", 2)
-    for index in range(3):  # The small frames would have odd sides.
-        write_image(tmp_path / "pan" / f"{index}.png", photo[0, :, 60:102, 150 + index : 196 + index])
+    for index in range(3):
+        frame = photo[0, :, 60:102, 150 + index : 196 + index]  # Halved, it would have odd sides.
+        write_image(tmp_path / "pan" / f"{index}.png", frame)
+        write_image(tmp_path / "even" / f"{index}.png", frame[:, :-2, :-2])
 
     def psnr(folder, *options):
         out = lsr("reproduce", "video", tmp_path / folder, "--json", *options)[1]
         return json.loads(out)[folder]["unsmoothed"]["psnr"]
 
-    for index in range(3):
-        write_image(tmp_path / "even" / f"{index}.png", photo[0, :, 60:100, 150 + index : 194 + index])
     assert psnr("pan", "--crf", 0) == psnr("even") > psnr("pan", "--crf", 30) + 1
 
 
