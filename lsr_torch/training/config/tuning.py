@@ -6,6 +6,8 @@ from pydantic import Field
 
 from lsr_torch.training.config.values import Amount, Count, Number, Section, Share
 
+ERROR_FLOOR = 10.0  # A mean squared error, in 8-bit levels, that counts as none.
+
 
 class Tuning(Section):
     """Tuning all the stages together by gradient, after the greedy fit."""
@@ -19,3 +21,4 @@ class Tuning(Section):
     threshold_rate: Amount = 0.1
     softness: Annotated[int, Field(ge=0, le=64), Number] = 12
     weighting: Share = 0.8
+    error_floor: Annotated[Amount, Field(ge=0.1)] = ERROR_FLOOR

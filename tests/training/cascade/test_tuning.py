@@ -12,7 +12,7 @@ from lsr_torch.errors import ConfigError, TrainingError
 from lsr_torch.imaging.resize import shrink
 from lsr_torch.training.cascade.tuning import crops, loop
 from lsr_torch.training.cascade.tuning.carry import rewired, set_carry_scale
-from lsr_torch.training.cascade.tuning.gradients import ByAutograd, ByKernels
+from lsr_torch.training.cascade.tuning.gradients import ByAutograd, ByKernels, loss_gradient
 from lsr_torch.training.cascade.tuning.learner import Learner
 from lsr_torch.training.config.tuning import Tuning
 
@@ -45,6 +45,13 @@ def test_the_kernels_give_autograds_gradients(random_cascade, photo, sizes, soft
         assert bool(plain.thresholds.any()) == bool(softness)
         for name in ("basis", "thresholds", "leaves", "decoder"):
             assert (getattr(fast, name) - getattr(plain, name)).norm() <= 0.02 * getattr(plain, name).norm(), name
+
+
+@pytest.mark.parametrize(("floor", "ratio"), [(10, (100 + 10) / (1 + 10)), (2, (100 + 2) / (1 + 2))])
+def test_a_lower_error_floor_gives_small_errors_more_weight(floor, ratio):
+    error = torch.tensor([1.0, 10.0]).view(2, 1, 1, 1).expand(-1, -1, 16, 16) / 255
+    weights = loss_gradient(error, torch.zeros_like(error), 2, Tuning(weighting=1, error_floor=floor)) / error
+    assert float(weights[0, 0, 8, 8] / weights[1, 0, 8, 8]) == pytest.approx(ratio)
 
 
 def test_the_kernel_moves_leaves_as_the_definition_does(random_cascade, photo):

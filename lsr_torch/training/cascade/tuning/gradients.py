@@ -31,10 +31,11 @@ class Gradients(NamedTuple):
     coefficients: Callable[[], Tensor]  # Those of the busy cells, which are not often needed.
 
 
-def loss_gradient(output: Tensor, hr: Tensor, scale: int, weighting: float) -> Tensor:
+def loss_gradient(output: Tensor, hr: Tensor, scale: int, tuning: Tuning) -> Tensor:
     """The gradient of half the weighted sum of squared errors, in 8-bit levels, with the weights held fixed."""
     error = output - hr
-    weights = functional.pad(cell_weights(error, scale, weighting)[..., RIM:-RIM, RIM:-RIM], [RIM] * 4) * WHITE
+    weights = cell_weights(error, scale, tuning.weighting, tuning.error_floor)
+    weights = functional.pad(weights[..., RIM:-RIM, RIM:-RIM], [RIM] * 4) * WHITE
     return error * weights.repeat_interleave(scale, -1).repeat_interleave(scale, -2)
 
 
@@ -55,7 +56,7 @@ class ByAutograd:
         with torch.enable_grad():
             given = [stage._replace(**tables) for stage, tables in zip(stages, learned, strict=True)]
             output = reference.enlarge(lr, self.start, given, self.wiring, trees)
-            pushed = loss_gradient(output.detach(), hr, self.wiring.scale, self.tuning.weighting)
+            pushed = loss_gradient(output.detach(), hr, self.wiring.scale, self.tuning)
             wanted = [table for tables in learned for table in tables.values()]
             found = torch.autograd.grad(output, wanted, pushed, materialize_grads=True)
         for index, stage in enumerate(stages):
@@ -94,7 +95,7 @@ class ByKernels(ByAutograd):
         output, gradients = torch.empty_like(hr), []
         forward = Pass(lr[:, 0].numpy(), self.start, stages, self.wiring, Keep.EVERYTHING, memory)
         forward.write(output.numpy())
-        pushed = loss_gradient(output, hr, self.wiring.scale, self.tuning.weighting).contiguous()
+        pushed = loss_gradient(output, hr, self.wiring.scale, self.tuning).contiguous()
         for index, found in Pull(forward, pushed.numpy(), to_lr=False, softness=self.tuning.softness).stages():
             assert found
             basis, thresholds, leaves, decoder = map(torch.from_numpy, found)
