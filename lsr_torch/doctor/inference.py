@@ -25,10 +25,8 @@ _MOST_GRADIENT_SHARE = 0.02
 def fast_in_floats(**options: Any) -> LSR:
     """`fast`, run as a format 1 cascade is: in floats, finding the structure at every stage."""
     model = load("fast", **options)
-    arguments: dict[str, Any] = model.network.arguments | {"int16": False, "shared_structure": False}
-    network = Cascade(**arguments).to(model.device)
-    network.load_state_dict(model.network.state_dict() | {"settings": network.settings})
-    model.network = network
+    assert isinstance(model.network, Cascade)
+    model.network = model.network.rebuilt({}, int16=False, shared_structure=False)
     return model
 
 

@@ -139,6 +139,12 @@ class Cascade(Network):
             **forest_sizes(state, "stages.0.forest"),
         }
 
+    def rebuilt(self, tensors: State, **arguments: Any) -> "Cascade":
+        """A copy with these arguments changed, and with `tensors` in place of those whose shapes then differ."""
+        copy = Cascade(**self.arguments | arguments).to(self.settings.device)
+        copy.load_state_dict({**self.state_dict(), **tensors, "settings": copy.settings})
+        return copy
+
     @property
     def wiring(self) -> Wiring:
         given = {key: self.arguments[key] for key in Wiring._fields if key in self.arguments}

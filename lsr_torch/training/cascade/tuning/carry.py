@@ -1,7 +1,5 @@
 """Giving a cascade its carry planes, and setting their scale once tuning has filled them."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,16 +16,13 @@ _PATTERN_SIDE = 48
 
 def rewired(network: Cascade, carry: int, int16: bool, seed: int) -> Cascade:
     """A copy with at least as many carry planes. Stages write noise to the new ones, and as yet read nothing there."""
-    arguments: dict[str, Any] = network.arguments | {"carry": carry, "int16": int16}
-    wider = Cascade(**arguments).to(network.settings.device)
-    added, random = wider.wiring.carry_pixels - network.wiring.carry_pixels, np.random.default_rng(seed)
-    state = network.state_dict() | {"settings": wider.settings}
+    added = network.wiring._replace(carry=carry).carry_pixels - network.wiring.carry_pixels
+    state, random = {}, np.random.default_rng(seed)
     for index, stage in enumerate(network.stages):
         noise = torch.from_numpy(random.standard_normal((len(stage.decoder), added), np.float32) * _FIRST_NOISE)
         state[f"stages.{index}.basis"] = functional.pad(stage.basis, (0, 0, 0, added))
         state[f"stages.{index}.decoder"] = torch.cat([stage.decoder, noise.to(stage.decoder.device)], dim=1)
-    wider.load_state_dict(state)
-    return wider
+    return network.rebuilt(state, carry=carry, int16=int16)
 
 
 def _hard_patterns() -> Tensor:
