@@ -18,7 +18,7 @@ pytestmark = pytest.mark.parametrize(("name", "scale"), [(n, s) for n, scales in
 def test_comes_from_its_config_and_fits_its_size(name, scale):
     config = lsr_torch.load_config(name if scale == 2 else f"{name}_x{scale}")
     assert lsr_torch.load_config(lsr_torch.load(name, scale).card.config).model_dump() == config.model_dump()
-    most = {("fast", 2): 1e6, ("photo", 2): 6e6}.get((name, scale), 5e6)
+    most = 1e6 if (name, scale) == ("fast", 2) else 5e6
     assert shipped_path(name, scale).stat().st_size <= most
 
 
