@@ -28,12 +28,11 @@ def kill_one(client):
     os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
 
 
-def test_cluster_model_matches_one_process(config, images, gain, client):
-    spread = lsr_torch.train(config, images, scheduler=client.scheduler.address)
-    assert gain(spread) == pytest.approx(gain(lsr_torch.train(config, images)), abs=0.05)
+def test_a_cluster_matches_one_process_even_if_a_worker_is_lost(config, images, gain, client, tmp_path, monkeypatch):
+    """One test, since starting the workers takes longer than training."""
+    alone = pytest.approx(gain(lsr_torch.train(config, images)), abs=0.05)
+    assert gain(lsr_torch.train(config, images, scheduler=client.scheduler.address)) == alone
 
-
-def test_a_lost_worker_is_survived_or_resumed(config, images, gain, client, tmp_path, monkeypatch):
     advance, killed = Job.advance, []
 
     def killing(job, share):
@@ -49,7 +48,7 @@ def test_a_lost_worker_is_survived_or_resumed(config, images, gain, client, tmp_
         assert "--resume" in str(error)
         model = lsr_torch.train(config, images, resume=True, **options)
     assert killed
-    assert gain(model) == pytest.approx(gain(lsr_torch.train(config, images)), abs=0.05)
+    assert gain(model) == alone
 
 
 def test_workers_starts_its_own_cluster(configs, images, gain):
