@@ -17,7 +17,12 @@ import click
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="Use the fonts in and below this folder, besides Matplotlib's own. Can be repeated.",
 )
-def command(out: Path, count: int, seed: int, folders: tuple[Path, ...]) -> None:
+@click.option(
+    "--density",
+    type=click.IntRange(1, 8),
+    help="Draw only screens with this many pixels to a logical one, laid out on logical pixels.  [default: a mix]",
+)
+def command(out: Path, count: int, seed: int, folders: tuple[Path, ...], density: int | None) -> None:
     """Render screenshots, charts and drawings to train on.
 
     They are written to the folder OUT as PNG files named SEED-NUMBER.png, for `lsr train --data OUT`. The same seed and
@@ -31,5 +36,5 @@ def command(out: Path, count: int, seed: int, folders: tuple[Path, ...]) -> None
     fonts = find_fonts(folders)
     for index in progress_bar(range(count), desc="Rendering"):
         with atomic_path(out / f"{seed}-{index:05}.png") as partial:
-            render_picture(seed, index, fonts).save(partial, "PNG", compress_level=3)
+            render_picture(seed, index, fonts, density=density).save(partial, "PNG", compress_level=3)
     click.echo(f"Wrote {count} pictures in {len(fonts.families)} font families to {click.format_filename(out)}")

@@ -64,7 +64,8 @@ def _variants(source: Source, config: Config) -> list[tuple[float, int, int]]:
     scale = config.scale
     if source.lr:
         return [(1.0, 0, 0)]
-    variants = product(config.sizes, range(scale), range(scale))
+    shifts = range(scale if config.shifts else 1)
+    variants = product(config.sizes, shifts, shifts)
     fitting = [v for v in variants if min(source.height, source.width) * v[0] - max(v[1:]) >= MIN_SIDE * scale]
     return fitting or [(1.0, 0, 0)]
 

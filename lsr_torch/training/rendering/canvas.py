@@ -37,11 +37,16 @@ def curve(points: Points, closed: bool = False) -> Path:
 
 
 class Canvas:
-    """Shapes are drawn by Matplotlib's Agg and text by Pillow's FreeType, into the same pixels."""
+    """Shapes are drawn by Matplotlib's Agg and text by Pillow's FreeType, into the same pixels.
 
-    def __init__(self, columns: int, rows: int, zoom: float, rasteriser: Rasteriser, smooth: bool = True) -> None:
+    Boxes and panels lie on multiples of `grid` pixels.
+    """
+
+    def __init__(
+        self, columns: int, rows: int, zoom: float, rasteriser: Rasteriser, smooth: bool = True, grid: int = 1
+    ) -> None:
         self.width, self.height = columns / zoom, rows / zoom
-        self.zoom, self.rasteriser, self.smooth = zoom, rasteriser, smooth
+        self.zoom, self.rasteriser, self.smooth, self.grid = zoom, rasteriser, smooth, grid
         self._agg = RendererAgg(columns, rows, _POINTS_AN_INCH)
         self._flip = Affine2D().scale(zoom, -zoom).translate(0, rows)
         rgba = np.asarray(self._agg.buffer_rgba())
@@ -49,7 +54,7 @@ class Canvas:
         self.pixels = rgba[..., :3]
 
     def _snap(self, *values: float) -> list[int]:
-        return [round(value * self.zoom) for value in values]
+        return [round(value * self.zoom / self.grid) * self.grid for value in values]
 
     def _blend(self, left: int, top: int, cover: np.ndarray, paint: Colour | np.ndarray) -> None:
         """Lay 8-bit `paint` over the pixels, as far as `cover` (H, W, 1 or 3) says."""
@@ -129,7 +134,7 @@ class Canvas:
     def panel(self, x: float, y: float, width: float, height: float, radius: float = 0) -> Iterator["Canvas"]:
         """Yield a canvas of its own for a rectangle, which clips what is painted on it."""
         left, top, columns, rows = self._snap(x, y, width, height)
-        child = Canvas(max(columns, 1), max(rows, 1), self.zoom, self.rasteriser, self.smooth)
+        child = Canvas(max(columns, 1), max(rows, 1), self.zoom, self.rasteriser, self.smooth, self.grid)
         cover = np.ones((*child.pixels.shape[:2], 1), np.float32)
         if radius:
             child.clear(BLACK)

@@ -94,17 +94,25 @@ def _desktop(canvas: Canvas, style: Style) -> None:
         style = Style(random, style.fonts)
 
 
-def render_picture(seed: int, index: int, fonts: Fonts, size: tuple[int, int] = SIZE) -> Image.Image:
-    """Picture `index` of the series that `seed` and `fonts` give, in RGB. `size` is (width, height)."""
+def render_picture(
+    seed: int, index: int, fonts: Fonts, size: tuple[int, int] = SIZE, density: int | None = None
+) -> Image.Image:
+    """Picture `index` of the series that `seed` and `fonts` give, in RGB. `size` is (width, height).
+
+    With `density` it is of a screen with that many pixels to a logical one, and `size` is for a density of 2.
+    """
     random = Random(f"{seed} {index}")
     zoom, antialiasing = _draw(random, _ZOOMS), _draw(random, _ANTIALIASING)
+    if density:
+        zoom, size = density, (size[0] // 2 * density, size[1] // 2 * density)
     if zoom >= 2 and random.random() < 0.7:
         antialiasing = "grey"  # Dense screens seldom use another kind.
     # Some desktops, and many makers of drawings, paint large and then shrink.
-    larger = random.uniform(1.1, 2) if random.random() < _SUPERSAMPLED_SHARE else 1
+    larger = random.uniform(1.1, 2) if not density and random.random() < _SUPERSAMPLED_SHARE else 1
     rasteriser = Rasteriser(antialiasing, random.choice([1, random.uniform(0.55, 1.3)]))
     columns, rows = (round(extent * larger) for extent in size)
-    canvas = Canvas(columns, rows, zoom * larger, rasteriser, smooth=antialiasing != "none" or random.random() < 0.5)
+    smooth = antialiasing != "none" or random.random() < 0.5
+    canvas = Canvas(columns, rows, zoom * larger, rasteriser, smooth, grid=density or 1)
     random.choices([_panes, _window, _desktop], [5, 3, 2])[0](canvas, Style(random, fonts))
     kernel = random.choice([Image.Resampling.LANCZOS, Image.Resampling.BICUBIC, Image.Resampling.HAMMING])
     return Image.fromarray(canvas.pixels).resize(size, kernel)

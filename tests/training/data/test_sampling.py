@@ -33,6 +33,13 @@ def test_a_small_set_gives_each_sample_once():
     assert views == [(0, 0, 20, 1), (0, 1, 20, 1), (1, 0, 20, 1), (1, 1, 20, 1)]
 
 
+def test_without_shifts_cells_stay_on_the_images_own_grid():
+    config = load_config({"family": "cascade", "scale": 3, "shifts": False})
+    sources = [Source(Path(f"{index}"), None, 500, 2000, "") for index in range(9)]
+    views = [view for shard in plan_pass(sources, config, "test", 50_000, 1, 0.5) for view in shard]
+    assert {(view.top % 3, view.left % 3) for view in views} == {(0, 0)} and any(view.left for view in views)
+
+
 def test_degradations(photo):
     hr = photo[:, :1, 100:228, 200:328]
 

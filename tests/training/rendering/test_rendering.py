@@ -56,6 +56,20 @@ def test_borders_lie_on_whole_pixels():
     assert set(canvas.pixels[10, :, 0]) == set(canvas.pixels[:, 10, 0]) == {0, 255}
 
 
+def test_a_dense_screens_boxes_lie_on_logical_pixels():
+    canvas = Canvas(60, 60, 3, Rasteriser("grey"), grid=3)
+    with canvas.panel(1.4, 0.7, 17, 18) as panel:
+        panel.box(2.2, 3.1, 10.5, 9.7, WHITE, BLACK)
+    # The corners are round, so the sides are read through the middle.
+    assert np.flatnonzero(canvas.pixels[27, :, 0] < 255).tolist() == [9, 10, 11, 36, 37, 38]
+    assert np.flatnonzero(canvas.pixels[:, 24, 0] < 255).tolist() == [12, 13, 14, 39, 40, 41]
+
+
+def test_a_density_keeps_the_logical_size(tmp_path):
+    assert CliRunner().invoke(command, [str(tmp_path), "--count", "1", "--density", "1"]).exit_code == 0
+    assert Image.open(tmp_path / "0-00000.png").size == (480, 320)
+
+
 def test_a_folder_of_fonts(fonts, tmp_path, caplog):
     assert [family.regular.name for family in fonts.families if family.fixed_width] == ["DejaVuSansMono.ttf"]
     with pytest.raises(MediaError, match="it holds no font"):
