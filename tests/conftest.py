@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from pathlib import Path
@@ -13,6 +14,8 @@ from lsr_torch.models.chroma import Chroma
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+# Tracing and compiling make millions of objects, and at the default threshold the collector keeps walking them all.
+gc.set_threshold(50_000)
 
 
 def pytest_runtest_setup(item):
