@@ -98,7 +98,7 @@ def real(
 @click.argument("folders", metavar="DIR...", nargs=-1, required=True, type=_FOLDER)
 @click.option("--model", metavar="M", default=VIDEO_MODEL, show_default=True, help="A shipped name or a model file.")
 @click.option("--scale", type=int, help="[default: the model's own; 2 if it is shipped]")
-@click.option("--crf", type=click.IntRange(0, 51), help="First put the small frames through H.264 at this CRF.")
+@click.option("--crf", type=click.IntRange(min=0), help="First put the small frames through H.264 at this CRF.")
 @_json_option
 @compute_options
 def video(

@@ -95,6 +95,8 @@ def test_video_scores_fall_as_the_clip_is_compressed(lsr, tmp_path, photo, monke
         return json.loads(out)[folder]["unsmoothed"]["psnr"]
 
     assert psnr("pan", "--crf", 0) == psnr("even") > psnr("pan", "--crf", 30) + 1
+    status, _, err = lsr("reproduce", "video", tmp_path / "pan", "--crf", 52)
+    assert status == 2 and "from 0 to 51, not 52" in err
 
 
 def test_an_exact_match_is_null_in_json():
