@@ -7,7 +7,16 @@ from lsr_torch.errors import UsageError
 AUTO = "auto"  # No model, but a choice among these for each file.
 DEFAULT_MODEL = "best"
 VIDEO_MODEL = "fast"
-SHIPPED = {"best": (2, 3, 4), "balanced": (2, 3, 4), "fast": (2, 3, 4), "photo": (2,), "v1": (2,), "v2": (2,)}
+SHIPPED = {
+    "best": (2, 3, 4),
+    "balanced": (2, 3, 4),
+    "fast": (2, 3, 4),
+    "photo": (2, 4),
+    "video": (2, 4),
+    "graphics": (2,),
+    "v1": (2,),
+    "v2": (2,),
+}
 
 
 def shipped_scales(name: object) -> tuple[int, ...]:

@@ -35,7 +35,7 @@ SECONDS = 15
 # One image in this many is held out. A smaller set gives up this part of each image, from the bottom.
 _HELD_OUT = 8
 _MOST_SCORED_VIEWS = 24
-_INHERITED = ("degradation", "sizes")
+_INHERITED = ("degradation", "sizes", "shifts")
 # Short runs gain most from many small steps.
 _TUNING = {"crops": 4}
 

@@ -52,6 +52,10 @@ def test_the_model_gives_the_shape_and_the_degradation():
     assert starting_point("photo", {"family": "cascade"}, [])[1].degradation.jpeg_share == 0
 
 
+def test_a_model_that_was_trained_on_the_grid_is_tuned_on_it():
+    assert [starting_point(name, None, [])[1].shifts for name in ("graphics", "photo")] == [False, True]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
