@@ -121,7 +121,7 @@ def pairs_for(grid: Grid, carry_pixels: int) -> Pairs:
 
 
 class IntegerPass(Pass):
-    """A `Pass` for a cascade with a shared structure. It can keep its decisions, but not everything."""
+    """A `Pass` for stages of one shape that share their structure. It can keep its decisions, but not everything."""
 
     def write(self, output: Array) -> None:
         smooth = self._filtered("smooth phases", self._given)
