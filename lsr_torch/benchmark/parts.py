@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from functools import partial
 from itertools import chain, pairwise
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -20,10 +21,13 @@ from lsr_torch.benchmark.video import time_video
 from lsr_torch.devices import thread_count
 from lsr_torch.errors import LSRError, MissingExtraError
 from lsr_torch.extras import require_extra
+from lsr_torch.imaging.colour import WHITE
+from lsr_torch.media.picture import Frame, Metadata
 from lsr_torch.models.layer import LSR
 from lsr_torch.models.shipped import VIDEO_MODEL
 from lsr_torch.peers.onnx_files import require_onnx_runtime
 from lsr_torch.peers.peer import TORCH
+from lsr_torch.upscaling.choosing.sources import choose_for_picture
 
 log = logging.getLogger(__name__)
 
@@ -130,6 +134,16 @@ def size(arena: Arena) -> Rows:
 
 def colour(arena: Arena) -> Rows:
     return _two_ways(arena, {"luma": _jobs(arena, arena.luma), "rgb": _jobs(arena, arena.rgb)}, "ratio")
+
+
+def choosing(arena: Arena) -> Rows:
+    """What `auto` costs beside each model's enlargement. A lossless picture is the dearest to judge."""
+    frame = Frame.from_array(
+        (arena.rgb[0] * WHITE).round().byte().permute(1, 2, 0).contiguous().cpu().numpy(), Metadata()
+    )
+    choice = Job(lambda _: choose_for_picture([frame], Path()), arena.rgb)
+    ways = {"enlarging": _jobs(arena, arena.rgb), "choosing": dict.fromkeys(arena.models, choice)}
+    return _two_ways(arena, ways, "share")
 
 
 def video(arena: Arena) -> Rows:

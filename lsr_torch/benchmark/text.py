@@ -40,6 +40,10 @@ _TABLES = {
         "RGB against luma, in ns/pixel",
         _NAME | {"luma_ns": ("Luma", _NS), "rgb_ns": ("RGB", _NS), "ratio": ("Ratio", _RATIO)},
     ),
+    "choosing": (
+        "Choosing a model against enlarging RGB, in ns/pixel",
+        _NAME | {"enlarging_ns": ("Enlarging", _NS), "choosing_ns": ("Choosing", _NS), "share": ("Share", ".1%")},
+    ),
     "video": (
         "Video, from 360p",
         _NAME | {"pipeline": ("Pipeline", ""), "frames_a_second": ("Frames a second", ",.1f")},

@@ -8,7 +8,7 @@ import click
 
 from lsr_torch.cli.options import compute_options
 
-_DEFAULT_PARTS = ("compare", "steps", "threads", "size", "colour", "video")
+_DEFAULT_PARTS = ("compare", "steps", "threads", "size", "colour", "choosing", "video")
 _COUNT = click.IntRange(min=1)
 _LONGEST_SIDE = 8192
 

@@ -81,6 +81,12 @@ def test_ratios_of_size_and_colour(clock):
     assert parts.colour(arena)[0]["ratio"] == pytest.approx(3)
 
 
+def test_the_share_of_choosing(clock, monkeypatch):
+    monkeypatch.setattr(parts, "choose_for_picture", lambda frames, _: clock.append(frames[0].pixels.size / 2**20))
+    arena = arena_of({"model": lambda lr: clock.append(lr.numel() / 2**16)})
+    assert parts.choosing(arena)[0]["share"] == pytest.approx(1 / 16)
+
+
 def test_one_thread_against_all(clock):
     before = torch.get_num_threads()
     torch.set_num_threads(2)
@@ -188,7 +194,8 @@ def test_a_whole_run(lsr, tmp_path, photo):
     write_image(tmp_path / "Set5" / "a.png", photo[0, :, 60:120, 150:230])
     odd = tmp_path / "$\\frac$.safetensors"
     odd.write_bytes(CASCADE.read_bytes())
-    chosen = [word for part in ("compare", "steps", "threads", "size", "colour") for word in ("--part", part)]
+    asked = ("compare", "steps", "threads", "size", "colour", "choosing")
+    chosen = [word for part in asked for word in ("--part", part)]
     quality = ("--quality", tmp_path / "Set5", "--plot", tmp_path / "plot.png")
     options = (*TINY, *chosen, *quality, "--device", "cpu", "--threads", 2, "--json")
     status, out, _ = lsr("bench", "--model", PAPER, "--model", odd, *options)
