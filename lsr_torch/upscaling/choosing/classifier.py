@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import safetensors.torch
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor, nn
 
 from lsr_torch.upscaling.choosing.patches import Patches
@@ -32,21 +31,22 @@ class Verdict(NamedTuple):
 
 
 @cache
-def _fourier_basis() -> np.ndarray:
+def _fourier_basis() -> Tensor:
     """From a window's pixels to the real and then the imaginary parts of its tapered spectrum, without its mean."""
     taper = np.sin(np.pi * (np.arange(_WINDOW) + 0.5) / _WINDOW) ** 1.5
     pixels = (np.eye(_WINDOW**2) - _WINDOW**-2).reshape(-1, _WINDOW, _WINDOW)
     spectrum = np.fft.rfft2(pixels * taper * taper[:, None], norm="ortho").reshape(-1, _FREQUENCIES)
-    return np.stack([spectrum.real, spectrum.imag]).astype(np.float32)
+    return torch.from_numpy(np.hstack([spectrum.real, spectrum.imag]).astype(np.float32))
 
 
 def spectra(patches: np.ndarray) -> Tensor:
     """Turn (N, SIDE, SIDE) into (N, windows, features): the shape of each window's log power, and its level."""
-    windows = sliding_window_view(patches, (_WINDOW, _WINDOW), (1, 2))[:, ::_STRIDE, ::_STRIDE]  # type: ignore[call-overload]
-    real, imaginary = windows.reshape(-1, _WINDOW**2) @ _fourier_basis()
-    power = np.log(real * real + imaginary * imaginary + _POWER_FLOOR)
-    level = power.mean(1, keepdims=True)
-    return torch.from_numpy(np.hstack([power - level, level]) / 2).view(len(patches), -1, _FREQUENCIES + 1)
+    # In PyTorch, since the threads of NumPy's matrix product would spin against those of the enlargement.
+    windows = torch.from_numpy(patches).unfold(1, _WINDOW, _STRIDE).unfold(2, _WINDOW, _STRIDE)
+    real, imaginary = (windows.reshape(-1, _WINDOW**2) @ _fourier_basis()).square_().chunk(2, 1)
+    power = (real + imaginary).add_(_POWER_FLOOR).log_()
+    level = power.mean(1, keepdim=True)
+    return torch.cat([power - level, level], 1).mul_(0.5).view(len(patches), -1, _FREQUENCIES + 1)
 
 
 class Classifier(nn.Module):
@@ -67,7 +67,7 @@ class Classifier(nn.Module):
     @torch.no_grad()
     def verdict(self, patches: Patches) -> Verdict:
         with torch.autocast("cpu", enabled=False):
-            histories, drawn = self(spectra(patches.busy), spectra(patches.quiet))
+            histories, drawn = self(*spectra(np.concatenate(patches)).tensor_split([len(patches.busy)]))
         return Verdict(dict(zip(HISTORIES, histories.softmax(0).tolist(), strict=True)), bool(drawn > _DRAWN_LOGIT))
 
 
