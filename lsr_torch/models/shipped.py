@@ -6,14 +6,14 @@ from lsr_torch.errors import UsageError
 
 AUTO = "auto"  # No model, but a choice among these for each file.
 DEFAULT_MODEL = "best"
-VIDEO_MODEL = "fast"
+VIDEO_MODEL = "fast"  # The default for clips, which takes their frames as exact.
 SHIPPED = {
     "best": (2, 3, 4),
     "balanced": (2, 3, 4),
     "fast": (2, 3, 4),
-    "photo": (2, 4),
-    "video": (2, 4),
-    "graphics": (2,),
+    "photo": (2, 3, 4),
+    "video": (2, 3, 4),
+    "graphics": (2, 3, 4),
     "v1": (2,),
     "v2": (2,),
 }

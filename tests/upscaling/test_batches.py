@@ -13,7 +13,6 @@ from lsr_torch.cli.upscale import command
 from lsr_torch.media.codecs import png
 from lsr_torch.media.formats import FORMATS
 from lsr_torch.media.reading import MAX_PIXELS
-from lsr_torch.models.shipped import shipped_scales
 
 pytestmark = pytest.mark.usefixtures("lanczos_models")
 
@@ -193,7 +192,7 @@ def test_clips_in_a_folder_get_the_video_model_and_options(lsr, monkeypatch, lan
     assert lsr("upscale", "in", "-o", "out", *arguments.split())[:2] == (0, "out/a.png\nout/b.mp4\n")
     [(paths, given)] = calls
     assert paths == (Path("in/b.3gp"), Path("out/b.mp4")) and options.items() <= given.items()
-    assert lanczos_models[-1] == ("video" if scale in shipped_scales("video") else "fast", scale)
+    assert lanczos_models[-1] == ("video", scale)
 
 
 def test_help_does_not_import_torch():

@@ -2,23 +2,26 @@
 
 from typing import NamedTuple
 
-from lsr_torch.models.shipped import shipped_scales
+import numpy as np
+
 from lsr_torch.upscaling.choosing.classifier import shipped_classifier
 from lsr_torch.upscaling.choosing.jpeg_traces import has_jpeg_blocks
 from lsr_torch.upscaling.choosing.patches import Patches
 
 # What a model for exact input gains over one for real files, in dB, for each history of a picture. Weighed by the
-# classifier's chances, this is the gain to expect. Soft pictures are mostly real ones, so they count against it.
-_EXACT_GAIN = {"bicubic": 0.7, "lanczos": 0.2, "aliased": -0.9, "soft": -0.2, "noisy": -0.5, "lossy": -0.9}
+# classifier's chances, this is the gain to expect. A soft but clean picture has nothing to repair.
+_EXACT_GAIN = {"bicubic": 0.7, "lanczos": 0.2, "aliased": -0.9, "soft": 0.5, "noisy": -0.5, "lossy": -0.9}
 _MARGIN = 0.1  # Only the model for exact input can fall well below Lanczos, so a near tie goes to the other.
 _DOUBTS = {
     "aliased": "it is sharper than bicubic shrinking leaves a picture",
-    "soft": "it looks soft",
     "noisy": "it looks noisy",
     "lossy": "it looks compressed",
 }
 # From these JPEG qualities up, a drawing is still for `graphics`, and any picture counts as lossless.
 _LIGHT_JPEG, _HARMLESS_JPEG = 80, 99
+# In 8-bit levels. Under this, the classifier takes rounding for aliasing or compression, and faint detail is at risk.
+_LEAST_CURVATURE = 5
+_CURVED_PATCHES = 8
 
 
 class Choice(NamedTuple):
@@ -28,8 +31,12 @@ class Choice(NamedTuple):
 
 class Finding(NamedTuple):
     reason: str
-    is_exact: bool = False  # clean, and shrunk as in the papers
+    is_exact: bool = False  # clean, and no sharper than the papers' shrinking leaves it
     is_drawn: bool = False
+
+
+def _is_smooth(patches: Patches) -> bool:
+    return all(np.diff(patches.busy[:_CURVED_PATCHES], 2, axis).std() < _LEAST_CURVATURE for axis in (1, 2))
 
 
 def examine(patches: Patches | None, is_lossy: bool = False, jpeg_quality: int | None = None) -> Finding:
@@ -42,18 +49,19 @@ def examine(patches: Patches | None, is_lossy: bool = False, jpeg_quality: int |
     if patches is None:
         return Finding(said or "it has too little detail to tell how it was made")
     chances, is_drawn = shipped_classifier().verdict(patches)
-    is_exact = not said and sum(_EXACT_GAIN[history] * chance for history, chance in chances.items()) > _MARGIN
+    is_smooth = _is_smooth(patches)
+    gain = sum(_EXACT_GAIN[history] * chance for history, chance in chances.items())
+    is_exact = not said and (is_smooth or gain > _MARGIN)
     if jpeg_quality is None and has_jpeg_blocks(patches.busy):
         said, is_exact = said or "it was once a JPEG", False
     if is_drawn and (jpeg_quality or not said or chances["lossy"] < 0.5):
-        return Finding("it looks like a screenshot, text or a drawing", is_exact, is_drawn)
+        return Finding("it looks like a screenshot, text or a drawing", is_drawn=True)
     if is_exact:
-        return Finding("it looks clean and smoothly shrunk", is_exact)
+        is_soft = is_smooth or chances["soft"] > 0.5
+        return Finding("it looks clean and " + ("soft" if is_soft else "smoothly shrunk"), is_exact)
     return Finding(said or _DOUBTS[max(_DOUBTS, key=lambda history: -_EXACT_GAIN[history] * chances[history])])
 
 
-def choose(finding: Finding, exact: str, real: tuple[str, ...], scale: int | None = None) -> Choice:
-    """Take the first suitable model that is shipped at `scale`, or with None at any. `exact` is the last resort."""
-    suitable = [*["graphics"] * finding.is_drawn, *(() if finding.is_exact else real)]
-    shipped = (name for name in suitable if (scale in shipped_scales(name) if scale else shipped_scales(name)))
-    return Choice(next(shipped, exact), finding.reason)
+def choose(finding: Finding, exact: str, real: str) -> Choice:
+    """Drawings go to `graphics`, and the rest to the model for exact input or the one for real files."""
+    return Choice("graphics" if finding.is_drawn else exact if finding.is_exact else real, finding.reason)

@@ -1,7 +1,6 @@
 """Giving each file its model: the one that was named, or one that is chosen for it."""
 
 import logging
-import math
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -35,7 +34,5 @@ class Selector:
         return self._announced(path, choose_for_picture(frames, path)) if self._is_auto else self.default
 
     def for_clip(self, path: Path, factor: float, max_pixels: int) -> LSR:
-        if not self._is_auto:
-            return self.default.nearest(factor)
-        scale = min(max(math.ceil(factor), min(self.default.scales)), max(self.default.scales))
-        return self._announced(path, choose_for_clip(path, scale, max_pixels)).nearest(factor)
+        models = self._announced(path, choose_for_clip(path, max_pixels)) if self._is_auto else self.default
+        return models.nearest(factor)

@@ -38,13 +38,13 @@ def _frame_patches(frame: Frame) -> Patches | None:
 
 
 def choose_for_picture(frames: Sequence[Frame], path: Path) -> Choice:
-    """Choose once for all the frames or pages that were read from `path`. Any model reaches any scale, in steps."""
+    """Choose once for all the frames or pages that were read from `path`."""
     is_lossy = frames[0].metadata.lossy
     patches = _joined(_frame_patches(frames[index]) for index in _spread(len(frames)))
-    return choose(examine(patches, is_lossy, stated_quality(path) if is_lossy else None), DEFAULT_MODEL, ("photo",))
+    return choose(examine(patches, is_lossy, stated_quality(path) if is_lossy else None), DEFAULT_MODEL, "photo")
 
 
-def choose_for_clip(path: Path, scale: int | None = None, max_pixels: int = MAX_PIXELS) -> Choice:
+def choose_for_clip(path: Path, max_pixels: int = MAX_PIXELS) -> Choice:
     """Choose once for a whole clip. Frames are decoded only if its codec and bit rate leave room for doubt."""
     require_extra("video", f"{path}: video")
     from lsr_torch.media.video.glimpses import coding, glimpses
@@ -56,4 +56,4 @@ def choose_for_clip(path: Path, scale: int | None = None, max_pixels: int = MAX_
             finding = Finding(f"it is compressed with {codec}" + (f" to {bits:.2g} bits a pixel" if bits else ""))
         else:
             finding = examine(_joined(map(take_patches, glimpses(reader, _MOST_FRAMES))))
-    return choose(finding, VIDEO_MODEL, ("video", "photo"), scale)
+    return choose(finding, VIDEO_MODEL, "video")

@@ -10,7 +10,7 @@ from lsr_torch import LSRError, load
 from lsr_torch.errors import MediaError
 from lsr_torch.media import find_images
 from lsr_torch.media.reading import open_image
-from lsr_torch.models import shipped
+from lsr_torch.models.shipped import SHIPPED
 from lsr_torch.training.rendering.fonts import find_fonts
 from lsr_torch.training.rendering.pictures import render_picture
 from lsr_torch.upscaling import upscale_image
@@ -19,12 +19,6 @@ from lsr_torch.upscaling.choosing.sources import choose_for_clip, choose_for_pic
 from lsr_torch.upscaling.video import upscale_frames
 
 BICUBIC, BOX, NEAREST = Image.Resampling.BICUBIC, Image.Resampling.BOX, Image.Resampling.NEAREST
-
-
-@pytest.fixture(autouse=True)
-def every_model(monkeypatch):
-    for name in ("photo", "video", "graphics"):
-        monkeypatch.setitem(shipped.SHIPPED, name, (2, 3, 4))
 
 
 @pytest.fixture(scope="module")
@@ -56,10 +50,26 @@ def test_the_kernel_is_told_from_the_pixels(original, chosen):
     assert chosen(halved(original).convert("L")).model == "best"
 
 
-def test_noise_and_blur(original, chosen):
+def test_noise(original, chosen):
     noisy = np.random.default_rng(0).normal(halved(original), 5).clip(0, 255).astype(np.uint8)
     assert chosen(Image.fromarray(noisy)) == ("photo", "it looks noisy")
-    assert chosen(halved(original).filter(ImageFilter.GaussianBlur(1))) == ("photo", "it looks soft")
+
+
+def test_a_soft_picture_is_repaired_only_if_it_is_compressed(original, chosen):
+    soft = halved(original).filter(ImageFilter.GaussianBlur(1))
+    assert chosen(soft) == ("best", "it looks clean and soft")
+    soft.save(file := BytesIO(), "JPEG")
+    assert chosen(Image.open(file)).model == "photo"
+
+
+@pytest.mark.parametrize(("sample", "blur"), [("astronaut", 3), ("coffee", 6), ("colorwheel", 0)])
+def test_a_smooth_picture_is_no_worse_than_by_lanczos(upscale, sample, blur):
+    truth = Image.fromarray(getattr(samples, sample)()[:370, :370]).filter(ImageFilter.GaussianBlur(blur))
+    small = halved(truth, BOX)
+    ours = Image.open(upscale(small, ".png", model="auto"))
+    lanczos = small.resize(truth.size, Image.Resampling.LANCZOS)
+    errors = [np.square(np.array(each, float) - truth)[4:-4, 4:-4].mean() for each in (ours, lanczos)]
+    assert 10 * np.log10(errors[1] / errors[0]) > -0.2
 
 
 def test_what_the_file_says(original, chosen):
@@ -90,9 +100,8 @@ def test_screenshots_go_to_graphics_unless_much_compressed(screen, chosen):
     assert chosen(screen, ".jpg", quality=40).model == "photo"
 
 
-def test_a_model_that_is_not_shipped_gives_way_to_the_next(screen, chosen, monkeypatch):
-    monkeypatch.delitem(shipped.SHIPPED, "graphics")
-    assert chosen(halved(screen, BOX)).model == "photo"
+def test_whatever_is_chosen_comes_at_the_same_scales():
+    assert {SHIPPED[name] for name in ("best", "fast", "photo", "video", "graphics")} == {(2, 3, 4)}
 
 
 def test_too_little_to_judge_gets_the_safe_model(original, chosen):
@@ -119,16 +128,13 @@ def write_clip(path, picture, codec, **options):
     return path
 
 
-def test_clips(original, screen, tmp_path, monkeypatch):
+def test_clips(original, screen, tmp_path):
     for name in ("a.mp4", "a.mkv"):  # Only the first states its bit rate.
         model, reason = choose_for_clip(write_clip(tmp_path / name, halved(original), "libx264", crf="23"))
         assert model == "video" and "h264" in reason and "bits a pixel" in reason
     pictures = {"fast": halved(original), "video": halved(original, NEAREST), "graphics": screen}
     for model, picture in pictures.items():
         assert choose_for_clip(write_clip(tmp_path / "b.mkv", picture, "ffv1")).model == model
-    monkeypatch.delitem(shipped.SHIPPED, "video")
-    monkeypatch.setitem(shipped.SHIPPED, "photo", (2,))
-    assert [choose_for_clip(tmp_path / "a.mp4", scale).model for scale in (2, 4)] == ["photo", "fast"]
     with pytest.raises(MediaError, match=r"gone\.mp4"):
         choose_for_clip(tmp_path / "gone.mp4")
 
