@@ -16,7 +16,7 @@ from lsr_torch.media import read_image
 from lsr_torch.media.pairs import read_counterpart
 from lsr_torch.training.config.degradation import Degradation
 from lsr_torch.training.data.corpus import Source
-from lsr_torch.training.data.degradation import degrade
+from lsr_torch.training.data.degradation import degrade, vary_truth
 
 # In LR pixels: the side that is kept, and what is around it while it is degraded, enlarged and measured.
 SIDE = 40
@@ -75,7 +75,11 @@ def draw_crops(
     for _ in range(count):
         top, left = (int(random.integers(-CONTEXT, max(size - SIDE, 0) - CONTEXT + 1)) for size in (height, width))
         hr = _window(image, top * scale, left * scale, side * scale)
-        lr = degrade(hr, scale, degradation, random) if own is None else _window(own, top, left, side)
+        if own is None:
+            hr = vary_truth(hr, scale, degradation, random)
+            lr = degrade(hr, scale, degradation, random)
+        else:
+            lr = _window(own, top, left, side)
         (luma, planes), (_, truth) = split_planes(lr.to(device), 1), split_planes(hr.to(device), 1)
         level = full_range(network(luma))
         plain = torch.cat([level, enlarge(planes[:, 1:], scale)], dim=1)

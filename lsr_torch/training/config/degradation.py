@@ -50,6 +50,10 @@ class VideoCodecs(Weights):
 class Degradation(Section):
     """How an LR image is made from an HR one. The default is the papers' protocol."""
 
+    soft_share: Share = 0
+    soft_sigma: Span = (0.15, 1.3)
+    faint_share: Share = 0
+    faint_contrast: Span = (0.08, 0.4)
     as_colour: bool = False
     blur_share: Share = 0
     blur_sigma: Span = (0.1, 0.4)

@@ -4,11 +4,15 @@ A config must always draw the same samples. So the steps that the first release 
 stream while their share is 0.
 """
 
+import math
+
 import numpy as np
+import torch
 from torch import Tensor
 
 from lsr_torch.extras import require_extra
 from lsr_torch.imaging.colour import LUMA_FLOOR, LUMA_SPAN, WHITE, round_to_8_bits
+from lsr_torch.imaging.resize import resize
 from lsr_torch.media.jpeg import jpeg_round_trip, webp_round_trip
 from lsr_torch.training.config.degradation import Degradation, Kernels
 from lsr_torch.training.data import camera
@@ -20,6 +24,24 @@ KEY_FRAME_SHARE = 0.1
 
 def _happens(share: float, random: np.random.Generator) -> bool:
     return share > 0 and random.random() < share
+
+
+def _softened(hr: Tensor, sigma: float, random: np.random.Generator) -> Tensor:
+    """Blur it, or cut off its fine detail as an earlier enlargement does, which leaves the rest as sharp as it was."""
+    if random.random() < 0.5:
+        return camera.blur(hr, sigma)
+    height, width = hr.shape[-2:]
+    small = resize(hr, (math.ceil(height / (1 + sigma)), math.ceil(width / (1 + sigma))), "lanczos")
+    return resize(small, (height, width), str(random.choice(["bicubic", "lanczos"]))).clamp(0, 1)
+
+
+def vary_truth(hr: Tensor, scale: int, mix: Degradation, random: np.random.Generator) -> Tensor:
+    """Make the original itself soft or faint, so that a model learns when there is nothing to sharpen or remove."""
+    if _happens(mix.soft_share, random):
+        hr = _softened(hr, random.uniform(*mix.soft_sigma) * scale, random)
+    if _happens(mix.faint_share, random):
+        hr = torch.lerp(hr.mean(), hr, random.uniform(*mix.faint_contrast)).clamp(0, 1)
+    return hr
 
 
 def _through_lens(hr: Tensor, scale: int, mix: Degradation, random: np.random.Generator) -> Tensor:

@@ -18,7 +18,7 @@ from lsr_torch.imaging.resize import resize
 from lsr_torch.media import read_luma
 from lsr_torch.training.config.schema import Config
 from lsr_torch.training.data.corpus import MIN_SIDE, Source, read_own_lr
-from lsr_torch.training.data.degradation import degrade
+from lsr_torch.training.data.degradation import degrade, vary_truth
 from lsr_torch.training.runs.threads import read_ahead
 
 # The sides of a view, in LR pixels. The upper one bounds a worker's memory; below the lower, borders would dominate.
@@ -159,6 +159,7 @@ def read_pairs(views: Sequence[View], config: Config, device: torch.device) -> I
             random = np.random.default_rng(view.seed)
             hr = apply_pose(_crop(image, view, scale, device), view.pose).contiguous()
             if own_lr is None:
+                hr = vary_truth(hr, scale, config.degradation, random)
                 lr = degrade(hr, scale, config.degradation, random)
             else:
                 top, left = view.top // scale, view.left // scale
