@@ -11,6 +11,7 @@ SHIPPED = {
     "best": (2, 3, 4),
     "balanced": (2, 3, 4),
     "fast": (2, 3, 4),
+    "lossless": (2, 3, 4),
     "photo": (2, 3, 4),
     "video": (2, 3, 4),
     "graphics": (2, 3, 4),

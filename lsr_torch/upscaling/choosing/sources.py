@@ -10,10 +10,9 @@ from lsr_torch.extras import require_extra
 from lsr_torch.media.levels import working_levels
 from lsr_torch.media.picture import Frame
 from lsr_torch.media.reading import MAX_PIXELS
-from lsr_torch.models.shipped import DEFAULT_MODEL, VIDEO_MODEL
 from lsr_torch.upscaling.choosing.jpeg_traces import stated_quality
 from lsr_torch.upscaling.choosing.patches import Patches, take_patches
-from lsr_torch.upscaling.choosing.rules import Choice, Finding, choose, examine
+from lsr_torch.upscaling.choosing.rules import Choice, Finding, Kind, examine
 
 _MOST_FRAMES = 3
 _LEVELS_STRIDE = 4
@@ -41,7 +40,7 @@ def choose_for_picture(frames: Sequence[Frame], path: Path) -> Choice:
     """Choose once for all the frames or pages that were read from `path`."""
     is_lossy = frames[0].metadata.lossy
     patches = _joined(_frame_patches(frames[index]) for index in _spread(len(frames)))
-    return choose(examine(patches, is_lossy, stated_quality(path) if is_lossy else None), DEFAULT_MODEL, "photo")
+    return examine(patches, is_lossy, stated_quality(path) if is_lossy else None).choice(is_clip=False)
 
 
 def choose_for_clip(path: Path, max_pixels: int = MAX_PIXELS) -> Choice:
@@ -53,7 +52,8 @@ def choose_for_clip(path: Path, max_pixels: int = MAX_PIXELS) -> Choice:
     with open_clip(path, max_pixels) as reader:
         codec, is_lossy, bits = coding(reader)
         if is_lossy and (bits or 0) < _MASTERING_BITS:
-            finding = Finding(f"it is compressed with {codec}" + (f" to {bits:.2g} bits a pixel" if bits else ""))
+            rate = f" to {bits:.2g} bits a pixel" if bits else ""
+            finding = Finding(Kind.COMPRESSED, f"it is compressed with {codec}{rate}")
         else:
             finding = examine(_joined(map(take_patches, glimpses(reader, _MOST_FRAMES))))
-    return choose(finding, VIDEO_MODEL, "video")
+    return finding.choice(is_clip=True)

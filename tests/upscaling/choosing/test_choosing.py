@@ -15,6 +15,7 @@ from lsr_torch.training.rendering.fonts import find_fonts
 from lsr_torch.training.rendering.pictures import render_picture
 from lsr_torch.upscaling import upscale_image
 from lsr_torch.upscaling.choosing.jpeg_traces import stated_quality
+from lsr_torch.upscaling.choosing.rules import Kind
 from lsr_torch.upscaling.choosing.sources import choose_for_clip, choose_for_picture
 from lsr_torch.upscaling.video import upscale_frames
 
@@ -46,25 +47,30 @@ def halved(picture, kernel=BICUBIC):
 
 
 def test_the_kernel_is_told_from_the_pixels(original, chosen):
-    assert [chosen(halved(original, kernel)).model for kernel in (BICUBIC, BOX, NEAREST)] == ["best", "photo", "photo"]
+    models = [chosen(halved(original, kernel)).model for kernel in (BICUBIC, BOX, NEAREST)]
+    assert models == ["best", "lossless", "lossless"]
     assert chosen(halved(original).convert("L")).model == "best"
 
 
 def test_noise(original, chosen):
     noisy = np.random.default_rng(0).normal(halved(original), 5).clip(0, 255).astype(np.uint8)
-    assert chosen(Image.fromarray(noisy)) == ("photo", "it looks noisy")
+    assert chosen(Image.fromarray(noisy)) == ("lossless", "it looks noisy")
 
 
 def test_a_soft_picture_is_repaired_only_if_it_is_compressed(original, chosen):
     soft = halved(original).filter(ImageFilter.GaussianBlur(1))
-    assert chosen(soft) == ("best", "it looks clean and soft")
+    assert chosen(soft) == ("lossless", "it looks clean and soft")
     soft.save(file := BytesIO(), "JPEG")
     assert chosen(Image.open(file)).model == "photo"
 
 
-@pytest.mark.parametrize(("sample", "blur"), [("astronaut", 3), ("coffee", 6), ("colorwheel", 0)])
-def test_a_smooth_picture_is_no_worse_than_by_lanczos(upscale, sample, blur):
+@pytest.mark.parametrize(
+    ("sample", "blur", "grain"), [("astronaut", 3, 0), ("astronaut", 2, 1.5), ("coffee", 6, 0), ("colorwheel", 0, 0)]
+)
+def test_a_smooth_picture_is_no_worse_than_by_lanczos(upscale, sample, blur, grain):
     truth = Image.fromarray(getattr(samples, sample)()[:370, :370]).filter(ImageFilter.GaussianBlur(blur))
+    truth = truth + np.random.default_rng(0).normal(0, grain, (370, 370, 1))
+    truth = Image.fromarray(truth.round().clip(0, 255).astype(np.uint8))
     small = halved(truth, BOX)
     ours = Image.open(upscale(small, ".png", model="auto"))
     lanczos = small.resize(truth.size, Image.Resampling.LANCZOS)
@@ -93,6 +99,11 @@ def test_a_jpeg_is_known_after_cropping_turning_and_saving_as_png(original, chos
     assert chosen(edited) == ("photo", "it was once a JPEG")
 
 
+def test_a_webp_is_known_after_saving_as_png(original, chosen):
+    halved(original).save(file := BytesIO(), "WEBP", quality=70)
+    assert chosen(Image.open(file), ".png") == ("photo", "it looks compressed")
+
+
 def test_screenshots_go_to_graphics_unless_much_compressed(screen, chosen):
     assert {chosen(screen).model, chosen(halved(screen, BOX)).model, chosen(screen, ".jpg", quality=92).model} == {
         "graphics"
@@ -101,12 +112,13 @@ def test_screenshots_go_to_graphics_unless_much_compressed(screen, chosen):
 
 
 def test_whatever_is_chosen_comes_at_the_same_scales():
-    assert {SHIPPED[name] for name in ("best", "fast", "photo", "video", "graphics")} == {(2, 3, 4)}
+    assert {SHIPPED[name] for kind in Kind for name in kind.value} == {(2, 3, 4)}
 
 
 def test_too_little_to_judge_gets_the_safe_model(original, chosen):
     for picture in (original.crop((200, 100, 220, 300)), Image.new("RGB", (64, 64), "teal"), Image.new("1", (1, 1))):
-        assert chosen(picture) == ("photo", "it has too little detail to tell how it was made")
+        assert chosen(picture) == ("lossless", "it has too little detail to tell how it was made")
+        assert chosen(picture, ".jpg", quality=90).model == "photo"
 
 
 def test_depth_missing_samples_and_a_blank_first_frame_change_nothing(original, chosen):
@@ -148,7 +160,7 @@ def test_the_command_chooses_for_each_file_and_says_so(original, lsr, tmp_path, 
     status, out, err = lsr("upscale", folder)
     assert (status, len(out.splitlines()), err.count("chose")) == (0, 4, 4)
     assert "a.png: chose best, since" in err and "b.jpg: chose photo, since it is a JPEG of quality 75" in err
-    assert lanczos_models == [("best", 2), ("photo", 2)]
+    assert lanczos_models == [("best", 2), ("photo", 2), ("lossless", 2)]
     assert "chose" not in lsr("upscale", folder, "--model", "fast", "--overwrite")[2]
     assert "chose" not in lsr("upscale", folder, "--width", 100)[2]
 
@@ -179,5 +191,5 @@ def test_held_out_pictures(data, chosen):
         return [chosen(picture, ".tif").model for picture in pictures]
 
     assert models("CID22", BICUBIC).count("best") >= 36
-    assert models("CID22", BOX).count("best") <= 4
+    assert models("CID22", BOX).count("lossless") >= 37
     assert set(models("Screen", BOX)) == {"graphics"}
