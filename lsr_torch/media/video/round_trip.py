@@ -12,6 +12,8 @@ from torch.nn.functional import pad
 
 from lsr_torch.imaging.colour import WHITE, round_to_8_bits
 
+# Without this, x264's result varies with the processor, and with AVX-512 even from one call to the next.
+REPEATABLE_X264 = {"x264-params": "cpu-independent=1"}
 _RATE = 25
 # The encoders refuse odd sides, and x265 those shorter than its largest block.
 _SIDE_MULTIPLE, _MIN_SIDE = 8, 64
@@ -25,7 +27,7 @@ def _encoder_settings(codec: str, crf: float) -> tuple[str, dict[str, str]]:
     Each encoder has its own scale of quality. `crf` is moved to where they give about x264's PSNR.
     """
     if codec == "h264":
-        return "libx264", {"crf": f"{crf:.1f}", "preset": "veryfast"}
+        return "libx264", {"crf": f"{crf:.1f}", "preset": "veryfast"} | REPEATABLE_X264
     if codec == "hevc":
         tuning = "log-level=none:pools=none:frame-threads=1:info=0:sao=1:aq-mode=1:min-cu-size=8"
         return "libx265", {"crf": f"{min(crf + 4.5, 51):.1f}", "preset": "ultrafast", "x265-params": tuning}

@@ -118,7 +118,10 @@ def test_video_frames_line_up_and_repeat(hr, codec, capfd):
         fine, coarse = (levels_apart(lr(luma, seed, **video(codec, crf)), lr(luma)) for crf in (6, 34))
         assert 0 < fine < 1.5 < 3 < coarse
     assert levels_apart(to_luma(lr(hr, **video(codec, 6))), lr(luma)) < 1.5
-    assert torch.equal(lr(hr, **video(codec, 28)), lr(hr, **video(codec, 28)))
+    first = lr(hr, **video(codec, 28))
+    for seed in range(12 if codec == "h264" else 1):  # With AVX-512, x264 can depend on what it encoded before.
+        lr(hr, seed, **video(codec, 6 + 2 * seed))
+        assert torch.equal(lr(hr, **video(codec, 28)), first)
     assert lr(luma[..., :18, :22], **video(codec, 28)).shape == (1, 1, 9, 11)
     assert capfd.readouterr() == ("", "")
 
