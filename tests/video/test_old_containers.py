@@ -37,7 +37,7 @@ KINDS = {
     "bare.hevc": ("libx265", None, True),
 }
 OPTIONS = {
-    "libx264": {"x264-params": "b-adapt=0:scenecut=0:keyint=6"},
+    "libx264": {"x264-params": "b-adapt=0:scenecut=0:keyint=6:cpu-independent=1"},
     "libx265": {"x265-params": "log-level=none"},
     "mpeg4": {"bf": "2"},
     "mpeg2video": {"bf": "2"},
@@ -107,6 +107,14 @@ def test_a_cut_clip_is_refused_and_leaves_nothing(record, upscale, tmp_path, nam
     with pytest.raises(MediaError, match=rf"{name}: the clip is (cut short|damaged)"):
         upscale(source)
     assert list(tmp_path.iterdir()) == [source]
+
+
+@pytest.mark.parametrize("past", [1, 3, 5, 191])
+def test_a_cut_is_seen_in_a_packets_time_stamp_too(record, upscale, past):
+    source = record("cam.m2ts")
+    source.write_bytes(source.read_bytes()[: 100 * 192 + past])
+    with pytest.raises(MediaError, match="the clip is cut short"):
+        upscale(source)
 
 
 @pytest.mark.parametrize("name", ["xvid.avi", "camera.avi", "dvd.vob", "tv.ts", "home.wmv", "web.flv", "tape.mxf"])

@@ -107,10 +107,11 @@ def transport_stream(file: BinaryIO, head: bytes, size: int) -> int:
     start = file.seek(max(size - 8 * max(TRANSPORT_STRIDES), 0))
     tail = file.read()
     ends = [
-        start + first + len(marks) * stride - lead
+        size + (start + first - before - size) % stride
         for stride, lead in TRANSPORT_STRIDES.items()
         for first in range(stride)
-        if set(marks := tail[first::stride]) == {0x47}
+        if set(tail[first::stride]) == {0x47}
+        for before in {0, lead}  # A file that ends with a whole time stamp may keep them after its packets.
     ]
     return size if size in ends else max(ends, default=0)
 
