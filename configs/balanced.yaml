@@ -1,4 +1,4 @@
-# Between `fast` and `best`, and the base of every other shipped cascade. docs/config.md explains every key.
+# Between `fast` and `best`, and the base of every other shipped cascade. docs/reference/config.md explains every key.
 # Shipped as trained on T91, General100, DIV2K-crops, CID22 and CLIC.
 family: cascade
 scale: 2

@@ -1,4 +1,4 @@
-# The small cascade: three light stages, tuned together. docs/config.md explains every key.
+# The small cascade: three light stages, tuned together. docs/reference/config.md explains every key.
 # Shipped as trained on T91, General100, DIV2K-crops, CID22 and CLIC.
 base: balanced
 stages: 3

@@ -1,5 +1,5 @@
-# For screenshots, text, charts and drawings. docs/config.md explains every key.
-# Shipped as trained on the sets in docs/rendering.md, and CID22.
+# For screenshots, text, charts and drawings. docs/reference/config.md explains every key.
+# Shipped as trained on the sets in docs/reference/rendering.md, and CID22.
 base: balanced
 sizes: [1]
 shifts: false            # The dense screens among the data have their lines on the LR grid.

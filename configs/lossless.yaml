@@ -1,4 +1,4 @@
-# For pictures that no codec has touched, however they were shrunk. docs/config.md explains every key.
+# For pictures that no codec has touched, however they were shrunk. docs/reference/config.md explains every key.
 # Shipped as trained on CID22 and CLIC.
 base: balanced
 degradation:

@@ -1,4 +1,4 @@
-# For compressed pictures. Change `degradation` to match your camera or scanner. docs/config.md explains every key.
+# For compressed pictures. Change `degradation` to match your camera or scanner. docs/reference/config.md explains every key.
 # Shipped as trained on CID22 and CLIC.
 base: balanced
 degradation:

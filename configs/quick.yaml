@@ -1,4 +1,4 @@
-# The paper's model at a small budget, to try training out. docs/config.md explains every key.
+# The paper's model at a small budget, to try training out. docs/reference/config.md explains every key.
 family: paper
 scale: 2
 pilot_samples: 1e5       # The samples that fit the filter banks, RFT and the clusters.

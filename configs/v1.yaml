@@ -1,4 +1,4 @@
-# The paper's V1: hard pixels choose from all five representation types. docs/config.md explains every key.
+# The paper's V1: hard pixels choose from all five representation types. docs/reference/config.md explains every key.
 base: v2
 
 hard:

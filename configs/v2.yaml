@@ -1,4 +1,4 @@
-# The paper's V2: hard pixels use representation type 5 alone. docs/config.md explains every key.
+# The paper's V2: hard pixels use representation type 5 alone. docs/reference/config.md explains every key.
 family: paper
 scale: 2
 seed: 0

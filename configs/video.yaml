@@ -1,4 +1,4 @@
-# For compressed clips, in `fast`'s shape. docs/config.md explains every key.
+# For compressed clips, in `fast`'s shape. docs/reference/config.md explains every key.
 # Shipped as trained on CID22 and CLIC.
 base: fast
 degradation:

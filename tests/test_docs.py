@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(?P<mark><!-- not run\b[^>]*-->\s*)?^(?P<indent> *)```python\n(?P<code>.*?)^ *```", re.M | re.S)
 OPTIONAL_MODULES = {"av", "dask", "distributed", "onnx", "onnxruntime", "onnxscript", "spandrel"}
 PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in page.read_text("utf-8")
 ]
 WITH_DOCTESTS = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")

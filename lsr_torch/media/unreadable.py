@@ -50,7 +50,7 @@ _PICTURES = {
 _REPACK = "unpack the pages, and enlarge the folder or pack it as a CBZ, which is a ZIP archive"
 _USE_PYTHON = (
     "load the array in Python with {}, and pass its slices to a model as a tensor: "
-    'lsr_torch.load("best")(slices). See "Arrays" in docs/images.md'
+    'lsr_torch.load("best")(slices). See "Arrays" in docs/how-to/images.md'
 )
 # The same for files that hold pictures without being one, with what to do instead.
 _BOOKS_AND_ARRAYS = {

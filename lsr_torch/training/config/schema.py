@@ -1,4 +1,4 @@
-"""What a config may hold. `docs/config.md` explains each key."""
+"""What a config may hold. `docs/reference/config.md` explains each key."""
 
 from dataclasses import fields
 from typing import Annotated, Any, Literal, Self

@@ -167,7 +167,7 @@ def upscale_video(
     it, and `cover` the smallest size that covers it. Both keep the aspect ratio, and give even sides.
 
     `target` appears, or is replaced, only once it is whole. After an interruption, the same call goes on from near
-    where it stopped. docs/video.md describes the other arguments.
+    where it stopped. docs/how-to/video.md describes the other arguments.
     """
     source, target = Path(source), Path(target)
     fields = Fields(deinterlace, field_order, field_rate, detelecine)
