@@ -5,11 +5,11 @@ from typing import Any
 
 from lsr_torch.benchmark.arena import Arena
 from lsr_torch.benchmark.contenders import LANCZOS
-from lsr_torch.benchmark.published import peer_psnr
 from lsr_torch.errors import MediaError
 from lsr_torch.evaluation.datasets import ImageSet
 from lsr_torch.evaluation.methods import Enlarger, as_method
 from lsr_torch.evaluation.protocol import Protocol
+from lsr_torch.evaluation.published import peer_psnr
 from lsr_torch.evaluation.scoring import score_set
 from lsr_torch.imaging.resize import enlarge
 

@@ -14,8 +14,8 @@ from lsr_torch.errors import ConfigError, MediaError
 from lsr_torch.evaluation.datasets import ImageSet, Sample, open_sets
 from lsr_torch.evaluation.methods import as_method
 from lsr_torch.evaluation.protocol import Protocol, Score
+from lsr_torch.evaluation.published import paper_score
 from lsr_torch.evaluation.scoring import score_set
-from lsr_torch.inspection.published import paper_score
 from lsr_torch.metrics import SSIM
 from lsr_torch.models.layer import LSR
 from lsr_torch.models.paper import PaperNetwork
