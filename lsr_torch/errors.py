@@ -2,7 +2,26 @@
 
 
 class LSRError(Exception):
-    """Base of every error that the caller can put right."""
+    """The base of every error that the caller can put right. Its message names the cause.
+
+    Its subclasses are in `lsr_torch.errors`:
+
+    - `UsageError`, which is also a `ValueError`, is for an argument, a tensor or a device that cannot be used.
+    - `ConfigError`, which is a `UsageError`, is for a config that cannot be read or has a wrong key or value.
+    - `MediaError` is for an image, a clip or a folder that cannot be read or written.
+    - `ModelFileError` is for a model file that is missing, damaged, too new or another program's.
+    - `TrainingError` is for a training run that cannot start or continue.
+    - `MissingExtraError`, which is also an `ImportError`, is for an optional dependency that is not installed.
+    - `CompilerError` is for a C compiler that an export needs, and that is missing or fails.
+
+    Examples:
+        >>> import lsr_torch
+        >>> try:
+        ...     lsr_torch.load("v1", scale=4)
+        ... except lsr_torch.LSRError as error:
+        ...     print(error)
+        the model v1 comes at scale 2, not 4
+    """
 
 
 class UsageError(LSRError, ValueError):

@@ -87,16 +87,32 @@ class _MeanOverImages(Metric):
 
 
 class PSNR(_MeanOverImages):
-    """The mean of each image's PSNR in dB, which is infinite for an exact match.
+    """The mean of each image's peak signal-to-noise ratio in dB, as a torchmetrics metric.
 
-    Call it with (enlarged, original), each float (N, C, H, W) in [0, data_range]. One channel is luma, and RGB is
-    scored on its BT.601 limited-range Y, or with `rgb` on all three channels. `border` pixels are dropped on each side;
-    papers drop as many as the scale. `quantise` clamps and rounds to 8 bits, as papers do. Other options go to
-    `torchmetrics.Metric`.
+    It is infinite for an exact match.
 
-    >>> hr = torch.zeros(1, 1, 16, 16)
-    >>> round(float(PSNR(border=2)(hr + 1 / 255, hr)), 2)
-    48.13
+    Args:
+        border: The pixels that are dropped on each side. Papers drop as many as the scale.
+        data_range: The value of white.
+        quantise: Whether to clamp both images and round them to 8 bits, as papers do.
+        rgb: Whether to score all three channels of RGB. Otherwise its luma is scored, as BT.601 limited-range Y.
+        **options: Passed to `torchmetrics.Metric`.
+
+    Shape:
+        - Input: the enlarged images and the originals, each float (N, C, H, W) in [0, data_range], where C is 1 or 3.
+          Sizes may differ from one update to the next.
+        - Output: a scalar.
+
+    Raises:
+        UsageError: If an argument is wrong. An update raises it if the tensors differ in shape, are not floats or are
+            too small, and with `quantise` if the originals reach more than twice `data_range`.
+
+    Examples:
+        >>> import torch
+        >>> from lsr_torch.metrics import PSNR
+        >>> hr = torch.zeros(1, 1, 16, 16)
+        >>> round(float(PSNR(border=2)(hr + 1 / 255, hr)), 2)
+        48.13
     """
 
     def __init__(
@@ -109,13 +125,32 @@ class PSNR(_MeanOverImages):
 
 
 class SSIM(_MeanOverImages):
-    """The mean of each image's SSIM, over the windows that lie wholly inside it. It is called as `PSNR` is.
+    """The mean of each image's structural similarity, as a torchmetrics metric.
 
-    `window` is "gaussian", the standard 11x11 with sigma 1.5, or "uniform", scikit-image's default 7x7.
+    Only the windows that lie wholly inside an image count.
 
-    >>> hr = torch.rand(1, 3, 16, 16)
-    >>> round(float(SSIM(border=2)(hr, hr)), 4)
-    1.0
+    Args:
+        border: The pixels that are dropped on each side. Papers drop as many as the scale.
+        window: "gaussian" is the standard 11x11 window with sigma 1.5, and "uniform" is scikit-image's default 7x7.
+        data_range: The value of white.
+        quantise: Whether to clamp both images and round them to 8 bits, as papers do.
+        rgb: Whether to score all three channels of RGB. Otherwise its luma is scored, as BT.601 limited-range Y.
+        **options: Passed to `torchmetrics.Metric`.
+
+    Shape:
+        - Input: the enlarged images and the originals, each float (N, C, H, W) in [0, data_range], where C is 1 or 3.
+          Sizes may differ from one update to the next.
+        - Output: a scalar.
+
+    Raises:
+        UsageError: In the same cases as `PSNR`. An image must hold a whole window inside its border.
+
+    Examples:
+        >>> import torch
+        >>> from lsr_torch.metrics import SSIM
+        >>> hr = torch.rand(1, 3, 16, 16)
+        >>> round(float(SSIM(border=2)(hr, hr)), 4)
+        1.0
     """
 
     def __init__(

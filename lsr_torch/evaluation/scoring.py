@@ -85,11 +85,34 @@ def evaluate(
     rgb: bool = False,
     device: str | torch.device | None = None,
 ) -> Score:
-    """Return the mean (psnr, ssim) of `model` on a folder of images, as `lsr eval` does.
+    """Score a model on a folder of images by the super-resolution papers' protocol, as `lsr eval` does.
 
-    `model` is any callable from float luma (1, 1, H, W) in [0, 1] to (1, 1, sH, sW). With `rgb` it gets and gives
-    three channels, and all are scored. `scale` and `device` default to its attributes of those names, or else to 2 and
-    the CPU. Images that cannot be scored are logged and skipped.
+    An image that cannot be scored is skipped, with a warning to the `lsr_torch` logger.
+
+    Args:
+        model: Any callable from float luma (1, 1, H, W) in [0, 1] to (1, 1, scale * H, scale * W).
+        folder: The originals. If the folder also holds low-resolution versions of them, those are the inputs.
+        scale: The factor of enlargement. The default is the model's attribute `scale`, or else 2.
+        window: SSIM's window, which is "gaussian" or "uniform".
+        shrink: "bicubic" or "box", to make the inputs that way even if the folder has its own.
+        jpeg_quality: If it is given, the inputs are made by shrinking, and then saved as JPEG at this quality.
+        rgb: Whether the model takes and gives three channels, which are then all scored.
+        device: Where the inputs are put. The default is the model's attribute `device`, or else the CPU.
+
+    Returns:
+        A named tuple of the mean `psnr` in dB and the mean `ssim`.
+
+    Raises:
+        MediaError: If the folder is missing, or none of its images can be scored.
+        UsageError: If an argument is wrong.
+
+    Examples:
+        >>> import torch, lsr_torch
+        >>> from lsr_torch.evaluation import evaluate
+        >>> ours = evaluate(lsr_torch.load("fast"), "photos")
+        >>> bilinear = evaluate(torch.nn.Upsample(scale_factor=2, mode="bilinear"), "photos")
+        >>> ours.psnr > bilinear.psnr
+        True
     """
     protocol = Protocol(
         getattr(model, "scale", DEFAULT_SCALE) if scale is None else scale, window, shrink, jpeg_quality, rgb

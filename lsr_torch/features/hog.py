@@ -20,9 +20,26 @@ DIRECTIONS = tuple(
 
 
 class HOG(Frozen):
-    """2x2 cells of 8 directions, L2-normalised: (N, 1, H, W) -> (N, 32, H - 2 * cell, W - 2 * cell).
+    """A histogram of oriented gradients for the window around every pixel.
 
-    The four `cell` x `cell` squares share the middle row and column, so the window is centred on a pixel.
+    A descriptor has 8 directions for each of 2x2 squares, and is L2-normalised. The four squares share the middle row
+    and column, so that the window is centred on a pixel.
+
+    Args:
+        cell: The side of a square.
+
+    Shape:
+        - Input: float (N, 1, H, W).
+        - Output: (N, 32, H - 2 * cell, W - 2 * cell).
+
+    Raises:
+        RuntimeError: If the input is RGB, or has fewer than `cell + 2` pixels on a side.
+
+    Examples:
+        >>> import torch
+        >>> from lsr_torch.features import HOG
+        >>> HOG(cell=3)(torch.rand(1, 1, 16, 16)).shape
+        torch.Size([1, 32, 10, 10])
     """
 
     def __init__(self, cell: int = 7) -> None:

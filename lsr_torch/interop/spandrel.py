@@ -38,5 +38,20 @@ class _Architecture(spandrel.Architecture[LSR]):
 
 
 def register(registry: spandrel.ArchRegistry = spandrel.MAIN_REGISTRY) -> None:
-    """Add LSR to `registry`, by default the one that `spandrel.ModelLoader()` uses. A second call does nothing."""
+    """Let spandrel load LSR's `.safetensors` files. A second call does nothing.
+
+    Args:
+        registry: The registry to add LSR to. The default is the one that `spandrel.ModelLoader()` uses.
+
+    Raises:
+        MissingExtraError: When this module is imported, if the `spandrel` extra is not installed.
+
+    Examples:
+        >>> import lsr_torch, spandrel
+        >>> from lsr_torch.interop.spandrel import register
+        >>> register()
+        >>> lsr_torch.save(lsr_torch.load("fast"), "lsr_x2.safetensors")
+        >>> spandrel.ModelLoader().load_from_file("lsr_x2.safetensors").scale
+        2
+    """
     registry.add(spandrel.ArchSupport.from_architecture(_Architecture()), ignore_duplicates=True)

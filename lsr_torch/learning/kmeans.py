@@ -12,7 +12,26 @@ ROUNDS = 30
 
 
 class KMeans(Frozen):
-    """Labels (..., dimensions) points with the index of their nearest centroid."""
+    """K-means clustering, as a module that labels each point with the index of its nearest centroid.
+
+    Args:
+        clusters: The number of centroids.
+        dimensions: The length of a point.
+
+    Shape:
+        - Input: float (..., dimensions).
+        - Output: int64 (...).
+
+    Raises:
+        RuntimeError: If the points have another length than the centroids.
+
+    Examples:
+        >>> import torch
+        >>> from lsr_torch.learning import KMeans
+        >>> points = torch.tensor([[0.0], [1.0], [10.0], [11.0]])
+        >>> sorted(KMeans(clusters=2, dimensions=1).fit(points).centroids.flatten().tolist())
+        [0.5, 10.5]
+    """
 
     centroids: Tensor
 
@@ -25,7 +44,7 @@ class KMeans(Frozen):
         return (points @ centroids.T - 0.5 * centroids.square().sum(1)).argmax(-1)
 
     def fit(self, points: Tensor, seed: int = 0) -> Self:
-        """Fit to (samples, dimensions) points in memory."""
+        """Fit to (samples, dimensions) points from a k-means++ start that `seed` draws, and return the module."""
         return self.spread(points, seed).refine(lambda: self.sums(points))
 
     def spread(self, points: Tensor, seed: int = 0) -> Self:

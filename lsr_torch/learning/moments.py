@@ -8,7 +8,25 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Moments:
-    """The float64 sums that give a mean and a covariance. Those of two batches add up with `+`."""
+    """The sums that give a mean and a covariance, in float64.
+
+    The moments of two batches add up with `+`, so a data set need not fit in memory. Start with `Moments.of`.
+
+    Args:
+        count: The number of samples.
+        total: Their sum, of shape (dimensions,).
+        products: The sum of their outer products, of shape (dimensions, dimensions).
+
+    Raises:
+        RuntimeError: If moments of different dimensions are added.
+
+    Examples:
+        >>> import torch
+        >>> from lsr_torch.learning import Moments
+        >>> both = Moments.of(torch.tensor([[1.0, 0.0]])) + Moments.of(torch.tensor([[3.0, 0.0]]))
+        >>> both.mean.tolist(), both.covariance.tolist()
+        ([2.0, 0.0], [[1.0, 0.0], [0.0, 0.0]])
+    """
 
     count: int
     total: Tensor
@@ -16,7 +34,7 @@ class Moments:
 
     @classmethod
     def of(cls, rows: Tensor) -> "Moments":
-        """Sum (samples, dimensions) rows."""
+        """Return the moments of (samples, dimensions) rows."""
         rows = rows.double()
         return cls(len(rows), rows.sum(0), rows.T @ rows)
 
@@ -30,14 +48,17 @@ class Moments:
 
     @property
     def mean(self) -> Tensor:
+        """The mean, of shape (dimensions,)."""
         return self.total / max(self.count, 1)
 
     @property
     def covariance(self) -> Tensor:
+        """The population covariance, of shape (dimensions, dimensions)."""
         return self.products / max(self.count, 1) - torch.outer(self.mean, self.mean)
 
     @property
     def deviation(self) -> Tensor:
+        """The population standard deviation, of shape (dimensions,)."""
         return self.covariance.diagonal().clamp(min=0).sqrt()
 
 

@@ -11,7 +11,27 @@ RANGE_IN_DEVIATIONS = 2.0
 
 @dataclass(frozen=True)
 class RFT:
-    """The test for features with this mean and deviation, each of shape (features,), over uniform bins."""
+    """The relevant feature test, which ranks features by how well one threshold on each predicts a target.
+
+    A feature's loss is the mean squared error that is left when each side of its best threshold is predicted by that
+    side's mean, so lower is better. For samples in memory, call `RFT.score`. To stream them, build an `RFT`, add up
+    the `histogram` of each batch, and pass the sum to `losses`.
+
+    Args:
+        mean: Each feature's mean, of shape (features,).
+        deviation: Each feature's standard deviation, of shape (features,).
+        bins: The number of equal bins within two deviations of the mean. Their edges are the thresholds to try.
+
+    Raises:
+        RuntimeError: If the target has fewer samples than the features, or the features do not match `mean`.
+
+    Examples:
+        >>> import torch
+        >>> from lsr_torch.learning import RFT
+        >>> features = torch.randn(1000, 5)
+        >>> int(RFT.score(features, target=features[:, 3]).argmin())
+        3
+    """
 
     mean: Tensor
     deviation: Tensor
@@ -19,12 +39,12 @@ class RFT:
 
     @classmethod
     def score(cls, features: Tensor, target: Tensor, bins: int = 32) -> Tensor:
-        """Return each feature's loss for (samples, features) and (samples,) or (samples, outputs) in memory."""
+        """Return (features,) losses for (samples, features), and a target of (samples,) or (samples, outputs)."""
         test = cls(features.mean(0), features.std(0), bins)
         return test.losses(test.histogram(features, target))
 
     def histogram(self, features: Tensor, target: Tensor) -> Tensor:
-        """Return (features, bins, 2 + outputs): counts, squared targets and targets. Batches add up."""
+        """Return (features, bins, 2 + outputs): each bin's count, and its sums of squared targets and of targets."""
         count = features.shape[1]
         width = (2 * RANGE_IN_DEVIATIONS * self.deviation / self.bins).clamp(min=1e-12).to(features.dtype)
         position = (features - self.mean.to(features.dtype)) / width + self.bins / 2
@@ -36,7 +56,7 @@ class RFT:
 
     @staticmethod
     def losses(histogram: Tensor) -> Tensor:
-        """Return the paper's loss: the weighted MSE of the two sides, at each feature's best cut."""
+        """Return (features,) losses from a histogram, or from the sum of several."""
         left = histogram.cumsum(1)
         whole = left[:, -1:]
 
@@ -47,7 +67,24 @@ class RFT:
 
 
 def elbow(losses: Tensor) -> int:
-    """Return how many features lie up to the elbow: the point of the sorted curve farthest above its chord."""
+    """Say how many features to keep, from the bend in the curve of their sorted losses.
+
+    Args:
+        losses: One loss for each feature, in any order, of shape (features,).
+
+    Returns:
+        The number of features up to the point that lies farthest above the line between the curve's ends. If no point
+            lies above it, this is the number of all the features.
+
+    Raises:
+        IndexError: If `losses` is empty.
+
+    Examples:
+        >>> import torch
+        >>> from lsr_torch.learning import elbow
+        >>> elbow(torch.tensor([0.1, 0.5, 0.9, 0.95, 1.0]))
+        3
+    """
     curve = losses.sort().values
     chord = curve[0] + (curve[-1] - curve[0]) * torch.linspace(0, 1, len(curve), device=curve.device)
     height = curve - chord

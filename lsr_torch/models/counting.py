@@ -18,13 +18,25 @@ class Counts(NamedTuple):
 
 
 def count(model: nn.Module, lr: Tensor) -> Counts:
-    """Count the operations of `model(lr)`, as `FlopCounterMode` does, and the values and bytes of its state dict.
+    """Count the operations of one call to a module, and the size of its state dict.
 
-    It takes any module, so that every row of a table can be counted alike.
+    It takes any module, so that every row of a comparison table can be counted alike. Operations are counted as by
+    PyTorch's `FlopCounterMode`, for which a multiply-add is two.
 
-    >>> import torch, lsr_torch
-    >>> lsr_torch.count(torch.nn.Conv2d(1, 4, 3, bias=False), torch.zeros(1, 1, 12, 12))
-    Counts(operations=7200, values=36, bytes=144)
+    Args:
+        model: Any module.
+        lr: An input for it, such as float (N, C, H, W).
+
+    Returns:
+        A named tuple of the call's `operations`, and the state dict's number of `values` and `bytes`.
+
+    Raises:
+        UsageError: If `model` is an `LSR` that cannot take `lr`. Another module's errors are passed on as they are.
+
+    Examples:
+        >>> import torch, lsr_torch
+        >>> lsr_torch.count(torch.nn.Conv2d(1, 4, 3, bias=False), torch.zeros(1, 1, 12, 12))
+        Counts(operations=7200, values=36, bytes=144)
     """
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
         model(lr)

@@ -33,8 +33,26 @@ def load(
 ) -> LSR:
     """Load a shipped model by name, or a model file.
 
-    `scale` defaults to 2 for a shipped model and to the file's own otherwise. `backend` is "auto", "torch" (the
-    reference), "numba" or "triton". `tile` is the most LR pixels a side that are enlarged at once.
+    Args:
+        model: A shipped model's name, such as "best", "fast" or "photo", or the path of a model file.
+        scale: The factor by which each side is enlarged. The default is 2 for a shipped model, and a file's own scale.
+        device: "cpu", "cuda", "cuda:N", "mps" or "meta", or "auto" for CUDA if there is a GPU.
+        backend: "auto", "numba" or "triton" for compiled kernels, or "torch" for the plain PyTorch definition.
+        pixel_range: The value of white, in the input and the output.
+        tile: The side, in input pixels, of the largest square that is enlarged at once. The backend sets the default.
+
+    Returns:
+        A frozen module from float (N, C, H, W) to (N, C, scale * H, scale * W), where C is 1 or 3.
+
+    Raises:
+        ModelFileError: If the file is missing, damaged, from a newer release or not an lsr-torch model.
+        UsageError: If the model does not come at that scale, or the device, the backend or an option cannot be used.
+
+    Examples:
+        >>> import torch, lsr_torch
+        >>> model = lsr_torch.load("fast", scale=2)
+        >>> model(torch.rand(1, 3, 24, 32)).shape
+        torch.Size([1, 3, 48, 64])
     """
     target = torch.device("meta") if str(device) == "meta" else resolve_device(device)
     uses_kernels(backend, target)
@@ -48,7 +66,22 @@ def load(
 
 
 def save(model: LSR, path: str | os.PathLike[str]) -> None:
-    """Write a model file, whole or not at all."""
+    """Write a model and its card to a safetensors file, which appears whole or not at all.
+
+    Args:
+        model: The model. If it is unfrozen, a frozen copy is saved.
+        path: The file, which is replaced if it exists.
+
+    Raises:
+        UsageError: If `model` is not an `LSR`.
+        OSError: If the file cannot be written.
+
+    Examples:
+        >>> import lsr_torch
+        >>> lsr_torch.save(lsr_torch.load("fast", scale=3), "copy.safetensors")
+        >>> lsr_torch.load("copy.safetensors").scale
+        3
+    """
     require_model(model, "save")
     frozen = copy.deepcopy(model).freeze()
     tensors = {name: tensor.cpu().contiguous() for name, tensor in frozen.state_dict().items()}

@@ -47,23 +47,40 @@ def _arguments_from(state: State) -> dict[str, Any]:
 
 
 class LSR(nn.Module):
-    """Enlarges float (N, C, H, W) in [0, pixel_range] to (N, C, sH, sW), in the same range and dtype.
+    """A super-resolution model, as a PyTorch module.
 
-    One channel is luma. Three are RGB, whose luma goes through the model. Their chroma follows the enlarged luma if
-    the model has `chroma`, which lists the spacings of its steps, and is otherwise interpolated. NaN and minus infinity
-    are read as black, and infinity as white. An input that requires a gradient gets one, with the trees' decisions
-    held fixed.
+    `lsr_torch.load` and `lsr_torch.train` return one. The constructor is for frameworks that build a network from
+    keywords: `LSR(model="best", scale=2)` gives a shipped model with its weights, and a family with its sizes gives an
+    empty model for `load_state_dict`.
 
-    `lsr_torch.load` and `lsr_torch.train` return one. So does `LSR(model="best", scale=2)`, for frameworks that build
-    a network from keywords. Given a family and its sizes, the constructor builds an empty one for `load_state_dict`:
+    An input of one channel is luma. An input of three is RGB, whose luma goes through the trees. Its chroma follows the
+    enlarged luma, or is interpolated if the attribute `chroma` is None. NaN and minus infinity are read as black, and
+    infinity as white. An input that requires a gradient gets one, with the trees' decisions held fixed.
 
-    >>> import torch, lsr_torch
-    >>> trained = lsr_torch.load("fast")
-    >>> model = lsr_torch.LSR(**trained.arguments, pixel_range=255)
-    >>> model.load_state_dict(trained.state_dict(), strict=True)
-    <All keys matched successfully>
-    >>> model(torch.zeros(1, 3, 8, 8)).shape
-    torch.Size([1, 3, 16, 16])
+    Args:
+        family: "cascade" or "paper", to build an empty model.
+        model: The name of a shipped model, in place of `family`.
+        pixel_range: The value of white, in the input and the output.
+        backend: "auto", "numba" or "triton" for compiled kernels, or "torch" for the plain PyTorch definition.
+        tile: The side, in input pixels, of the largest square that is enlarged at once. The backend sets the default.
+        **sizes: With `model`, only `scale`. With `family`, the other keys of a model's `arguments`.
+
+    Shape:
+        - Input: float (N, C, H, W) in [0, pixel_range], where C is 1 or 3.
+        - Output: (N, C, scale * H, scale * W), with the same dtype, clamped to the same range.
+
+    Raises:
+        UsageError: If the name, a size or an option is wrong. A call raises it for an input of the wrong type, shape
+            or device, and for a backend that cannot run the model.
+
+    Examples:
+        >>> import torch, lsr_torch
+        >>> trained = lsr_torch.load("fast")
+        >>> model = lsr_torch.LSR(**trained.arguments, pixel_range=255)
+        >>> model.load_state_dict(trained.state_dict(), strict=True)
+        <All keys matched successfully>
+        >>> model(torch.zeros(1, 3, 8, 8)).shape
+        torch.Size([1, 3, 16, 16])
     """
 
     def __init__(
@@ -104,7 +121,12 @@ class LSR(nn.Module):
 
     @classmethod
     def from_state_dict(cls, state: State, **options: Any) -> Self:
-        """Build the model that `state` describes and load it. `options` go to the constructor."""
+        """Build a model from a state dict alone, by reading its sizes from the tensors.
+
+        Args:
+            state: What another model's `state_dict()` returned.
+            **options: `pixel_range`, `backend` or `tile`, as for the constructor.
+        """
         model = cls(**_arguments_from(state), **options)
         if any(name.endswith(".exact_leaves") for name in state):
             model.unfreeze()
@@ -112,9 +134,12 @@ class LSR(nn.Module):
         return model.eval()
 
     def unfreeze(self) -> Self:
-        """Make a cascade's bases, leaves and decoders parameters that take a gradient. Its splits stay as they are.
+        """Make a cascade's bases, leaves and decoders trainable, and return the model. Its splits stay as they are.
 
-        Leaves become floats, which every forward pass rounds as `freeze` and `save` will.
+        The leaves become floats, which every forward pass rounds to 8 bits as `freeze` and `save` will.
+
+        Raises:
+            UsageError: If the model is of the paper's family.
         """
         if not self._stages:
             raise UsageError("only a cascade can be unfrozen: the paper's models are fitted without gradients")
@@ -123,7 +148,7 @@ class LSR(nn.Module):
         return self
 
     def freeze(self) -> Self:
-        """Undo `unfreeze`, keeping what was learned."""
+        """Undo `unfreeze`, keeping what was learned, and return the model."""
         for stage in self._stages:
             stage.freeze()
         self.network.prepare()
@@ -147,20 +172,22 @@ class LSR(nn.Module):
 
     @property
     def scale(self) -> int:
+        """The factor by which each side is enlarged."""
         return self.network.scale
 
     @property
     def reach(self) -> int:
-        """The LR pixels of context that make a part of an image enlarge exactly as it does in the whole."""
+        """The margin, in input pixels, that a part of an image needs to enlarge exactly as it does in the whole."""
         return max(self.network.reach, self.chroma.reach if self.chroma else 0)
 
     @property
     def period(self) -> int:
-        """Such a part must start at a multiple of this. It is 2 if some stage visits only some rows or columns."""
+        """A part of an image must start at a multiple of this, which is 2 if any stage is sparse and else 1."""
         return self.network.period
 
     @property
     def device(self) -> torch.device:
+        """The device that holds the weights. The input must be there too."""
         return self.network.settings.device
 
     def forward(self, lr: Tensor) -> Tensor:

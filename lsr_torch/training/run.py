@@ -55,13 +55,38 @@ def train(
     scheduler: str | None = None,
     progress: bool = True,
 ) -> LSR:
-    """Train a model on the HR images in `data`. It is returned on the CPU, as `load` returns one.
+    """Train a model on high-resolution (HR) images, or fine-tune one.
 
-    `config` is a shipped config's name, a YAML file, a mapping or a config object. `lr_data` holds the user's own LR
-    images, named after the HR ones. `val` is scored as training goes. With a `run_dir` each finished step is
-    saved there, and `resume` goes on from them. `workers` starts a local Dask cluster; `scheduler` joins one.
+    Args:
+        config: A shipped config's name, a YAML file, a mapping or a config object. It is optional with `init`.
+        data: The HR images: one file or folder, or a list of them.
+        init: A cascade to fine-tune, as a shipped name, a file or a model. A model is copied, and stays as it is.
+        overrides: Strings of the form `KEY=VALUE`, which change the config.
+        lr_data: Your own low-resolution images, named after the HR ones. By default they are made as the config says.
+        val: HR images on which PSNR is reported during the run.
+        device: "cpu", "cuda" or "cuda:N", or "auto" for CUDA if there is a GPU.
+        run_dir: A folder in which each finished step is saved.
+        resume: Whether to continue from the steps in `run_dir`.
+        workers: The number of processes in a local Dask cluster to start.
+        scheduler: The address of a Dask cluster to join.
+        progress: Whether to show progress on standard error.
 
-    With `init`, which is a shipped name, a file or a model, a copy of that cascade is fine-tuned. It needs no config.
+    Returns:
+        The model, frozen and on the CPU, as `load` would return it.
+
+    Raises:
+        ConfigError: If the config is wrong, or would change the shape of `init`.
+        UsageError: If the arguments are incomplete or contradict each other, or the device cannot be used.
+        MediaError: If a folder is missing or holds no images.
+        ModelFileError: If `init` cannot be loaded.
+        TrainingError: If no image is usable, memory is too small, tuning diverges or the run cannot be resumed.
+        MissingExtraError: If a cluster or a video codec is asked for and its extra is not installed.
+
+    Examples:
+        >>> import lsr_torch
+        >>> model = lsr_torch.train(data="photos", init="fast", overrides=["tuning.steps=5"], progress=False)
+        >>> model.card.data[-1]
+        'photos'
     """
     if init is not None:
         start, config = starting_point(init, config, overrides)

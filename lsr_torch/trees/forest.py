@@ -15,11 +15,36 @@ _VALUES_AT_ONCE = 64
 
 
 class Forest(Frozen):
-    """Sums one leaf of each tree: (rows, inputs) -> (rows, *leaf_shape).
+    """A set of decision trees, as a module that adds up the leaves that each row of features reaches.
 
-    Trees are complete and stored level by level: node n has children 2n + 1 and 2n + 2, and a row goes right when
-    its feature is at least the threshold. A forest can hold several `groups` of trees, of which each row uses one.
-    With `coded` the inputs are uint8 codes. Otherwise they are compared as float32, and NaN follows `missing_right`.
+    Trees are complete, and are stored level by level in the buffers `features`, `thresholds` and `leaves`. Node n has
+    the children 2n + 1 and 2n + 2, and a row goes right when its feature is at least the threshold. A new forest sends
+    every finite value left, and its leaves are zero.
+
+    Args:
+        inputs: The number of features in a row.
+        trees: The number of trees in a group.
+        depth: The number of splits between a tree's root and a leaf.
+        groups: The number of separate groups of trees. A call's second argument says which group each row uses.
+        leaf_shape: The shape of one leaf.
+        leaf_dtype: The dtype in which the leaves are stored.
+        coded: Whether the features are uint8 codes. Otherwise they are compared as float32, and NaN goes the way that
+            the buffer `missing_right` says.
+
+    Shape:
+        - Input: (rows, inputs), and optionally int64 (rows,) for the groups.
+        - Output: float32 (rows, *leaf_shape).
+
+    Raises:
+        UsageError: If a call's input has the wrong shape.
+
+    Examples:
+        >>> import torch
+        >>> from lsr_torch.trees import Forest
+        >>> forest = Forest(inputs=1, trees=1, depth=1)
+        >>> forest.thresholds[0, 0], forest.leaves[0, 0] = 0.5, torch.tensor([-1.0, 1.0])
+        >>> forest(torch.tensor([[0.2], [0.8]])).tolist()
+        [-1.0, 1.0]
     """
 
     features: Tensor

@@ -21,10 +21,31 @@ _MOST_LEAVES = 2**26
 
 
 def forest_from_xgboost(regressor: Any, *, depth: int | None = None, coded: bool = False) -> Forest:
-    """Build a forest that predicts as an `xgboost.Booster` or `XGBRegressor` does.
+    """Turn an XGBoost regressor into a PyTorch module that predicts the same values, on any device.
 
-    Trees are filled out to one `depth`, by default that of the deepest. Use `coded` for a model trained on uint8
-    codes below 255. Other objectives, DART, linear boosters and categorical splits raise `UsageError`.
+    Missing values given as NaN, several outputs and early stopping are supported.
+
+    Args:
+        regressor: An `xgboost.XGBRegressor` or `Booster`, with the squared, squared-log, absolute, pseudo-Huber or
+            quantile objective.
+        depth: The depth to which every tree is filled out. The default is that of the deepest tree.
+        coded: Whether the regressor was trained on uint8 codes below 255, which the forest then takes as they are.
+
+    Returns:
+        A module from (rows, features) to (rows,), or to (rows, outputs) if there are several outputs.
+
+    Raises:
+        UsageError: For another objective, DART, a linear booster or categorical splits, and for trees that are deeper
+            than `depth` or too deep to store as complete trees.
+
+    Examples:
+        >>> import torch, xgboost
+        >>> from lsr_torch.trees import forest_from_xgboost
+        >>> rows = torch.rand(200, 3)
+        >>> regressor = xgboost.XGBRegressor(n_estimators=5, max_depth=3).fit(rows.numpy(), rows[:, 0].numpy())
+        >>> expected = torch.from_numpy(regressor.predict(rows.numpy()))
+        >>> torch.allclose(forest_from_xgboost(regressor)(rows), expected, atol=1e-5)
+        True
     """
     learner = _supported_learner(regressor)
     trees, outputs_of = (learner["gradient_booster"]["model"][key] for key in ("trees", "tree_info"))

@@ -132,19 +132,41 @@ def upscale_image(
     max_pixels: int = MAX_PIXELS,
     wrap: bool = False,
 ) -> None:
-    """Enlarge an image file as `lsr upscale` does, with its depth, transparency, frames and metadata.
+    """Enlarge an image file or a CBZ comic book, with its depth, transparency, frames and metadata.
 
-    `target` is replaced if it exists, and its extension sets the format. What that format cannot hold is logged as a
-    warning. `model` is "auto", a shipped name, a model file, or a loaded model, which stays on its own device.
-    `quality`, from 1 to 100, is for the lossy formats. `wrap` is for a texture that tiles, and keeps it seamless.
-    If `source` is a CBZ comic book, `target` is a new one with each page enlarged.
+    Pass `model="auto"` to have a model chosen for the file, as `lsr upscale` does. The default, "best", is made for
+    clean pictures, and can be worse than Lanczos on a JPEG.
 
-    The default size comes from the model's own scale. Instead, give any `scale` above 1, or a `width` or `height` in
-    pixels, or a box such as "1920x1080". `fit` gives the largest size inside the box, and `cover` the smallest size
-    that covers it. Both keep the aspect ratio.
+    Give the size in one way at most: as `scale`, as `width` or `height` or both, as `fit`, or as `cover`. Whatever the
+    output's format cannot hold is logged as a warning to the `lsr_torch` logger.
 
-    Raises `MediaError` for a file that cannot be read or written, `UsageError` for a wrong argument, and
-    `MissingExtraError` for a format whose codec is not installed.
+    Args:
+        source: The file to read.
+        target: The file to write, which is replaced if it exists. Its extension sets the format.
+        model: "auto", a shipped name, a model file or a loaded model.
+        scale: Any factor above 1. The default is the model's own scale, which is 2 for a shipped name.
+        width: The output's width in pixels. Without `height`, the aspect ratio is kept.
+        height: The output's height in pixels. Without `width`, the aspect ratio is kept.
+        fit: A box such as "1920x1080". The output is the largest size inside it that keeps the aspect ratio.
+        cover: A box such as "1920x1080". The output is the smallest size that covers it and keeps the aspect ratio.
+        quality: From 1 to 100, for the lossy formats.
+        device: Where the model runs. A loaded model stays on its own device.
+        max_pixels: The most pixels that the input may have, in all its frames together.
+        wrap: Whether the picture is a texture that tiles, and must stay seamless.
+
+    Raises:
+        MediaError: If a file cannot be read or written, or is too large.
+        UsageError: If an argument is wrong, or `target` is `source`.
+        ModelFileError: If the model cannot be loaded.
+        MissingExtraError: If the format's codec is not installed.
+
+    Examples:
+        >>> from PIL import Image
+        >>> from lsr_torch.upscaling import upscale_image
+        >>> upscale_image("photo.jpg", "large.png", "auto", width=240)
+        >>> with Image.open("large.png") as picture:
+        ...     picture.width
+        240
     """
     source, target = Path(source), Path(target)
     if source.exists() and target.exists() and source.samefile(target):

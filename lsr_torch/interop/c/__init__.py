@@ -14,9 +14,28 @@ _MARK = b"/* Written by `lsr export`."
 
 
 def export_c(model: LSR, path: str | os.PathLike[str], prefix: str = "lsr") -> Path:
-    """Write a cascade as one `.c` file and a header beside it, whose path is returned.
+    """Write a cascade as one C file, with a header beside it.
 
-    `prefix` takes the place of `lsr` in every name that the header declares.
+    The C enlarges 8-bit grey or interleaved RGB pixels, and needs only the C library.
+
+    Args:
+        model: A cascade.
+        path: The file to write, whose name must end in `.c`.
+        prefix: What takes the place of `lsr` in every name that the header declares.
+
+    Returns:
+        The path of the header.
+
+    Raises:
+        UsageError: If the model is not a cascade, its stages differ in their windows or the sizes of their leaves, the
+            path or the prefix is wrong, or a header that no export wrote would be replaced.
+
+    Examples:
+        >>> import lsr_torch
+        >>> from lsr_torch.interop.c import export_c
+        >>> header = export_c(lsr_torch.load("fast"), "fast.c", prefix="fast")
+        >>> "fast_upscale" in header.read_text()
+        True
     """
     if Path(path).suffix.lower() != ".c":
         raise UsageError(f"{path}: the output's name must end in .c")

@@ -15,9 +15,27 @@ __all__ = ["export_onnx"]
 
 
 def export_onnx(model: LSR, path: str | os.PathLike[str]) -> None:
-    """Write one self-contained `.onnx` file, whole or not at all.
+    """Write a model as one self-contained ONNX file, which appears whole or not at all.
 
-    It maps `lr`, float32 (N, C, H, W) in [0, model.pixel_range], to `sr`. C is 3 or 1, and the other sizes are free.
+    Args:
+        model: A model of either family. The file keeps its `pixel_range` and `tile`.
+        path: The file to write, whose name must end in `.onnx`.
+
+    Shape:
+        - Input `lr`: float32 (N, C, H, W) in [0, pixel_range], where C is 1 or 3 and the other sizes are free.
+        - Output `sr`: float32 (N, C, scale * H, scale * W).
+
+    Raises:
+        UsageError: If `model` is not an `LSR`, or the path is wrong.
+        MissingExtraError: If the `onnx` extra is not installed.
+
+    Examples:
+        >>> import lsr_torch, numpy, onnxruntime
+        >>> from lsr_torch.interop.onnx import export_onnx
+        >>> export_onnx(lsr_torch.load("fast"), "fast.onnx")
+        >>> session = onnxruntime.InferenceSession("fast.onnx")
+        >>> session.run(["sr"], {"lr": numpy.zeros((1, 3, 8, 8), "float32")})[0].shape
+        (1, 3, 16, 16)
     """
     require_model(model, "export_onnx")
     # This also keeps a model file that is named by mistake from being replaced.

@@ -20,7 +20,25 @@ def _read(name: str) -> str:
 
 
 def export_html(model: LSR, path: str | os.PathLike[str], name: str = "LSR") -> None:
-    """Write a page that enlarges pictures with a cascade, offline. It calls the model `name`. This needs clang."""
+    """Write one web page that enlarges pictures with a cascade, and works offline.
+
+    Args:
+        model: A cascade.
+        path: The file to write, whose name must end in `.html`.
+        name: What the page calls the model.
+
+    Raises:
+        UsageError: If the path is wrong, or `export_c` would refuse the model.
+        CompilerError: If clang or lld is missing, or fails.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import lsr_torch
+        >>> from lsr_torch.interop.web import export_html
+        >>> export_html(lsr_torch.load("fast"), "enlarge.html", name="My upscaler")
+        >>> "My upscaler" in Path("enlarge.html").read_text("utf-8")
+        True
+    """
     if Path(path).suffix.lower() != ".html":
         raise UsageError(f"{path}: the output's name must end in .html")
     fields = {

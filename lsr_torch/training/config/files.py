@@ -24,13 +24,24 @@ _PROBLEMS_SHOWN = 20
 
 
 def load_config(source: ConfigSource, overrides: Iterable[str] = ()) -> Config:
-    """Validate a shipped config's name, a YAML file, a mapping or a config, after `KEY=VALUE` overrides.
+    """Read a training config, apply overrides to it, and check it.
 
-    A file or a mapping may name another config as its `base`. The result holds the merged keys, and no `base`.
+    Args:
+        source: A shipped config's name, a YAML file, a mapping or a config. A file or a mapping may name another
+            config as its `base`.
+        overrides: Strings of the form `KEY=VALUE`, with dots between sections and YAML for the value.
 
-    >>> import lsr_torch
-    >>> lsr_torch.load_config("v2", ["hard.samples=2e6"]).hard.samples
-    2000000
+    Returns:
+        The config for `train`, with its bases merged in and every key as an attribute. Assigning a wrong value to one
+            raises a `ValueError`.
+
+    Raises:
+        ConfigError: If the config cannot be read, or has an unknown key or a wrong value.
+
+    Examples:
+        >>> import lsr_torch
+        >>> lsr_torch.load_config("v2", ["hard.samples=2e6"]).hard.samples
+        2000000
     """
     layers = with_bases(_own_keys(source))
     name, values = layers[0].name, merge(layers)

@@ -29,24 +29,32 @@ _MOST_PIXELS = 16_000**2  # FFmpeg allocates no picture much larger.
 
 
 class UpscaledFrame:
-    """One enlarged frame."""
+    """One enlarged frame, as `upscale_frames` yields it. It is not meant to be built directly.
+
+    Examples:
+        >>> from lsr_torch.upscaling.video import upscale_frames
+        >>> for frame in upscale_frames("clip.mp4", size=(96, 128)):
+        ...     luma, picture = frame.planes[0], frame.rgb()
+        >>> luma.shape, picture.shape
+        ((96, 128), torch.Size([3, 96, 128]))
+    """
 
     def __init__(self, frame: Frame, clip: Clip) -> None:
         self._frame, self._clip = frame, clip
 
     @property
     def time(self) -> Fraction:
-        """When it is shown, in seconds."""
+        """The time at which the frame is shown, in seconds."""
         return self._frame.pts * self._clip.time_base
 
     @property
     def planes(self) -> tuple[np.ndarray, ...]:
-        """Y, Cb and Cr, or Y alone if the clip is grey, with the clip's own depth, range and orientation."""
+        """Y, Cb and Cr as 2-D arrays, or Y alone if the clip is grey, with its depth, range and stored orientation."""
         return self._frame.planes
 
     @property
     def alpha(self) -> np.ndarray | None:
-        """Opacity, shaped and typed as Y is, if the clip has it."""
+        """The opacity, with the shape and dtype of Y, or None if the clip has none."""
         return self._frame.alpha
 
     def rgb(self) -> Tensor:
@@ -108,7 +116,26 @@ def _job(source: Path, model: LSR, *settings: object) -> str:
 
 
 def video_size(source: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) -> Size:
-    """Return a clip's (height, width) in pixels, after its rotation."""
+    """Read the size of a clip's frames.
+
+    Args:
+        source: A local video file.
+        max_pixels: The most pixels that one frame may have.
+
+    Returns:
+        The (height, width) in pixels, after any rotation in the clip's metadata.
+
+    Raises:
+        MediaError: If the clip cannot be read, or is too large.
+        MissingExtraError: If the `video` extra is not installed.
+
+    Examples:
+        >>> from lsr_torch.upscaling.video import upscale_frames, video_size
+        >>> height, width = video_size("clip.mp4")
+        >>> frames = list(upscale_frames("clip.mp4", size=(2 * height, 2 * width)))
+        >>> frames[0].rgb().shape == (3, 2 * height, 2 * width)
+        True
+    """
     clip = _probe(Path(source), max_pixels)
     return clip.turned(clip.size)
 
@@ -127,7 +154,36 @@ def upscale_frames(
     detelecine: bool = False,
     max_pixels: int = MAX_PIXELS,
 ) -> Iterator[UpscaledFrame]:
-    """Yield the frames that `upscale_video` would encode. A wrong call raises at once, and damage when it is met."""
+    """Enlarge a clip frame by frame, without encoding it.
+
+    Args:
+        source: A local video file.
+        model: "auto", a shipped name, a model file or a loaded model. The default, "fast", is made for clean footage.
+        size: The output's (height, width) after its rotation. By default the model's own scale sets it.
+        fit: A box such as "1920x1080", in place of `size`. The output is the largest size inside it with even sides.
+        cover: The same kind of box. The output is the smallest size with even sides that covers it.
+        smoothing: Whether to steady the noise in still scenes, which would otherwise shimmer.
+        deinterlace: "auto" deinterlaces the frames that are tagged as interlaced, "on" all frames, and "off" none.
+        field_order: "tff" or "bff" takes the top or the bottom field as the first. "auto" follows the tag.
+        field_rate: Whether deinterlacing makes a frame of each field, which doubles the frame rate.
+        detelecine: Whether to undo 3:2 pulldown.
+        max_pixels: The most pixels that one frame of the input may have.
+
+    Returns:
+        An iterator over the frames that `upscale_video` would encode.
+
+    Raises:
+        UsageError: If an argument is wrong. This is raised at once.
+        MediaError: If the clip cannot be read. Damage within it is raised when the iterator reaches it.
+        ModelFileError: If the model cannot be loaded.
+        MissingExtraError: If the `video` extra is not installed.
+
+    Examples:
+        >>> from lsr_torch.upscaling.video import upscale_frames
+        >>> times = [frame.time for frame in upscale_frames("clip.mp4", "auto")]
+        >>> times[0] < times[1]
+        True
+    """
     fields = Fields(deinterlace, field_order, field_rate, detelecine)
     clip, result, network = _plan(Path(source), model, size, fit, cover, fields, max_pixels)
     from lsr_torch.media.video.reading import open_clip
@@ -160,14 +216,39 @@ def upscale_video(
     max_pixels: int = MAX_PIXELS,
     progress: bool = True,
 ) -> None:
-    """Enlarge a local clip into the container that `target`'s extension names, with its sound, subtitles and tags.
+    """Enlarge a clip into a file, with its sound, subtitles and tags.
 
-    `model` is "auto", a loaded model, a shipped name or a file. `size` is the output's (height, width) after its
-    rotation, in place of the model's scale. Or else give a box such as "1920x1080": `fit` gives the largest size inside
-    it, and `cover` the smallest size that covers it. Both keep the aspect ratio, and give even sides.
+    Pass `model="auto"` to have a model chosen for the clip, as `lsr upscale` does. After an interruption, the same call
+    continues from near where it stopped.
 
-    `target` appears, or is replaced, only once it is whole. After an interruption, the same call goes on from near
-    where it stopped. docs/how-to/video.md describes the other arguments.
+    Args:
+        source: A local video file.
+        target: The file to write, whose extension sets the container. It appears, or is replaced, once it is whole.
+        model: "auto", a shipped name, a model file or a loaded model. The default, "fast", is made for clean footage.
+        size: The output's (height, width) after its rotation. By default the model's own scale sets it.
+        fit: A box such as "1920x1080", in place of `size`. The output is the largest size inside it with even sides.
+        cover: The same kind of box. The output is the smallest size with even sides that covers it.
+        codec: "h264", "hevc", "vp9", "av1", "prores" or "ffv1". The default suits the container and the clip.
+        crf: The encoder's constant rate factor. A lower one gives a better picture and a larger file.
+        smoothing: Whether to steady the noise in still scenes, which would otherwise shimmer.
+        deinterlace: "auto" deinterlaces the frames that are tagged as interlaced, "on" all frames, and "off" none.
+        field_order: "tff" or "bff" takes the top or the bottom field as the first. "auto" follows the tag.
+        field_rate: Whether deinterlacing makes a frame of each field, which doubles the frame rate.
+        detelecine: Whether to undo 3:2 pulldown.
+        max_pixels: The most pixels that one frame of the input may have.
+        progress: Whether to show progress on standard error.
+
+    Raises:
+        UsageError: If an argument is wrong, or `target` is `source`.
+        MediaError: If the clip cannot be read or written.
+        ModelFileError: If the model cannot be loaded.
+        MissingExtraError: If the `video` extra is not installed.
+
+    Examples:
+        >>> from lsr_torch.upscaling.video import upscale_video, video_size
+        >>> upscale_video("clip.mp4", "large.mkv", "auto", size=(96, 128), progress=False)
+        >>> video_size("large.mkv")
+        (96, 128)
     """
     source, target = Path(source), Path(target)
     fields = Fields(deinterlace, field_order, field_rate, detelecine)
