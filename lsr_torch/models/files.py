@@ -34,7 +34,7 @@ def load(
     """Load a shipped model by name, or a model file.
 
     Args:
-        model: A shipped model's name, such as "best", "fast" or "photo", or the path of a model file.
+        model: A shipped model's name, such as "fast" or "photo", or the path of a model file. The default is "best".
         scale: The factor by which each side is enlarged. The default is 2 for a shipped model, and a file's own scale.
         device: "cpu", "cuda", "cuda:N", "mps" or "meta", or "auto" for CUDA if there is a GPU.
         backend: "auto", "numba" or "triton" for compiled kernels, or "torch" for the plain PyTorch definition.

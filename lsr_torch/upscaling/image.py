@@ -151,7 +151,7 @@ def upscale_image(
         cover: A box such as "1920x1080". The output is the smallest size that covers it and keeps the aspect ratio.
         quality: From 1 to 100, for the lossy formats.
         device: Where the model runs. A loaded model stays on its own device.
-        max_pixels: The most pixels that the input may have, in all its frames together.
+        max_pixels: The most pixels that the input may have, in all its frames together. The default is 200 million.
         wrap: Whether the picture is a texture that tiles, and must stay seamless.
 
     Raises:

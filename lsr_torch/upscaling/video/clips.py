@@ -120,7 +120,7 @@ def video_size(source: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) 
 
     Args:
         source: A local video file.
-        max_pixels: The most pixels that one frame may have.
+        max_pixels: The most pixels that one frame may have. The default is 200 million.
 
     Returns:
         The (height, width) in pixels, after any rotation in the clip's metadata.
@@ -167,7 +167,7 @@ def upscale_frames(
         field_order: "tff" or "bff" takes the top or the bottom field as the first. "auto" follows the tag.
         field_rate: Whether deinterlacing makes a frame of each field, which doubles the frame rate.
         detelecine: Whether to undo 3:2 pulldown.
-        max_pixels: The most pixels that one frame of the input may have.
+        max_pixels: The most pixels that one frame of the input may have. The default is 200 million.
 
     Returns:
         An iterator over the frames that `upscale_video` would encode.
@@ -235,7 +235,7 @@ def upscale_video(
         field_order: "tff" or "bff" takes the top or the bottom field as the first. "auto" follows the tag.
         field_rate: Whether deinterlacing makes a frame of each field, which doubles the frame rate.
         detelecine: Whether to undo 3:2 pulldown.
-        max_pixels: The most pixels that one frame of the input may have.
+        max_pixels: The most pixels that one frame of the input may have. The default is 200 million.
         progress: Whether to show progress on standard error.
 
     Raises:
