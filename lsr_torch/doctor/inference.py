@@ -68,7 +68,10 @@ def check_gradient(loader: Loader, device: torch.device) -> Finding:
         lr = _crop().to(where).requires_grad_()
         return torch.autograd.grad(loader(device=where, backend=backend)(lr).diff().square().sum(), lr)[0].cpu()
 
-    expected = gradient(torch.device("cpu"), "torch")
-    share = float((gradient(device, "auto") - expected).abs().mean() / expected.abs().mean())
+    with warnings.catch_warnings():
+        # The backward pass runs on another thread, where `fallback_reason` would not see the reference stand in.
+        warnings.filterwarnings("error", ".*Triton kernels")
+        found, expected = gradient(device, "auto"), gradient(torch.device("cpu"), "torch")
+    share = float((found - expected).abs().mean() / expected.abs().mean())
     detail = f"{share:.1g} of its size from the reference's"
     return Finding("ok", detail) if share <= _MOST_GRADIENT_SHARE else failure(detail)

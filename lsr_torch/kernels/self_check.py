@@ -5,23 +5,30 @@ The verdicts belong to the process rather than to a model, and so hold for copie
 """
 
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lsr_torch.devices import full_precision
 from lsr_torch.imaging.colour import round_to_8_bits
+from lsr_torch.stages.lattices import ALL
+from lsr_torch.stages.spec import CascadeSpec, StageSpec
+from lsr_torch.stages.tables import StageTables
 
 Run = Callable[[Tensor], Tensor]
+# From an image and a cascade to some gradients.
+Pull = Callable[[Tensor, Sequence[StageTables], CascadeSpec], Sequence[Tensor]]
 
 _PROBE_SIZE = (41, 49)
 _TURNS_IN_THE_PROBE = 8
 # A value within rounding of a threshold may take the other branch, so the bound is on the mean difference: a share
 # of the mean correction that the trees make, plus a share of white.
 _SHARE_OF_CORRECTION, _ROUNDING = 0.02, 2e-6
+_SHARE_OF_GRADIENT = 0.02
 
 # What is wrong with the kernels of each device and size, which is "" if they passed.
 _verdicts: dict[Hashable, str] = {}
@@ -73,8 +80,7 @@ class Checked:
         with full_precision(image.device):
             if key not in _verdicts and self._check(image.device):
                 return self.kernels(image)
-            if (reasons := _fallbacks.get()) is not None:
-                reasons.append(_verdicts[key])
+            _note_fallback(_verdicts[key])
             return self.reference(image)
 
     def _check(self, device: torch.device) -> bool:
@@ -87,18 +93,68 @@ class Checked:
         except torch.OutOfMemoryError:
             raise  # This says nothing about the kernels.
         except Exception as error:
-            return self._reject(device, f"failed ({type(error).__name__}: {error})")
+            return _reject(device, self.sizes, f"failed ({type(error).__name__}: {error})")
         finally:
             _probing.reset(token)
         if not difference <= _SHARE_OF_CORRECTION * correction + _ROUNDING * self.white:
-            return self._reject(device, f"differ from the reference by {difference / self.white:.2g} of white")
+            return _reject(device, self.sizes, f"differ from the reference by {difference / self.white:.2g} of white")
         # Trees that are still empty, as in training, prove nothing, so the next call checks again.
         if correction or not self.without_trees:
             _verdicts[device, self.sizes] = ""
         return True
 
-    def _reject(self, device: torch.device, problem: str) -> bool:
-        _verdicts[device, self.sizes] = problem
-        message = f"On {device} the slower reference runs instead of the Triton kernels, which {problem}"
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
-        return False
+
+def _reject(device: torch.device, sizes: Hashable, problem: str) -> bool:
+    _verdicts[device, sizes] = problem
+    message = f"On {device} the slower reference runs instead of the Triton kernels, which {problem}"
+    warnings.warn(message, RuntimeWarning, stacklevel=1)
+    return False
+
+
+def _note_fallback(problem: str) -> None:
+    if (reasons := _fallbacks.get()) is not None:
+        reasons.append(problem)
+
+
+def _few_stages(stages: Sequence[StageTables], spec: CascadeSpec) -> tuple[list[StageTables], CascadeSpec]:
+    """The first two stages, and one of each other size. In floats, a deep cascade turns rounding into other leaves."""
+    firsts: dict[StageSpec, int] = {}
+    for index, stage in enumerate(spec.stages):
+        firsts.setdefault(replace(stage, lattice=ALL, flat=0), index)
+    chosen = sorted({*range(min(len(stages), 2)), *firsts.values()})
+    return [stages[index] for index in chosen], replace(spec, stages=tuple(spec.stages[index] for index in chosen))
+
+
+def _gradient_problem(kernels: Pull, reference: Pull, *arguments: Any) -> str:
+    expected = reference(*arguments)
+    try:
+        for found, wanted in zip(kernels(*arguments), expected, strict=True):
+            difference, size = float((found - wanted).abs().mean()), float(wanted.abs().mean())
+            if not difference <= _SHARE_OF_GRADIENT * size:
+                return f"differ from the reference by {difference:.2g} in a gradient of {size:.2g}"
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:
+        return f"failed ({type(error).__name__}: {error})"
+    return ""
+
+
+def gradients_agree(
+    kind: Hashable,
+    kernels: Pull,
+    reference: Pull,
+    stages: Sequence[StageTables],
+    spec: CascadeSpec,
+    device: torch.device,
+) -> bool:
+    """Say whether `kernels` may stand in for `reference`. Those of one `kind` share a verdict for each cascade."""
+    stages, spec = _few_stages(stages, spec)
+    key = device, (kind, spec)
+    if key not in _verdicts:
+        with full_precision(device):
+            _verdicts[key] = _gradient_problem(kernels, reference, _probe().to(device), stages, spec)
+        if _verdicts[key]:
+            _reject(*key, _verdicts[key])
+    if _verdicts[key]:
+        _note_fallback(_verdicts[key])
+    return not _verdicts[key]

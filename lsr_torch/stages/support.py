@@ -11,7 +11,6 @@ class Support(NamedTuple):
     name: str  # As a message calls it.
     lattices: Collection[str]
     varying: Collection[str]  # The fields of `StageSpec` in which a cascade's stages may differ.
-    gradient: bool = False  # Whether it has a backward pass of its own.
 
     def problem(self, spec: CascadeSpec) -> str | None:
         """Say why the backend cannot run this cascade, or return None if it can."""
@@ -33,7 +32,7 @@ _LATTICES = ("all", "even", "odd", "top_left", "top_right", "bottom_left", "bott
 _VISITS_AND_TREES = ("lattice", "flat", "trees", "depth")
 _WINDOWS_AND_LEAVES = ("lr_window", "context", "overlap", "coefficients", "components")
 
-NUMBA = Support("the numba backend", _LATTICES, _VISITS_AND_TREES, gradient=True)
+NUMBA = Support("the numba backend", _LATTICES, _VISITS_AND_TREES)
 TRITON = Support("the triton backend", _LATTICES, _VISITS_AND_TREES + _WINDOWS_AND_LEAVES)
 C_EXPORT = Support("the C export", _LATTICES, _VISITS_AND_TREES)
 ONNX_EXPORT = Support("the ONNX export", _LATTICES, _VISITS_AND_TREES + _WINDOWS_AND_LEAVES)

@@ -19,12 +19,12 @@ from ..kernels.stage_steps import Trace
 
 
 @triton.jit
-def _describe_slots(lr, tensors, ones, codes, found, height, width, lattice, slots, BLOCK: tl.constexpr):
+def _describe_slots(lr, tensors, found, height, width, lattice, slots, BLOCK: tl.constexpr):
     """A stage keeps its cells' places, poses and gains in registers, so this finds them again in the same way."""
     lane, stride = tl.arange(0, BLOCK), width + 2 * PADDING
     y, x = cell_in(tl.minimum(lane, slots - 1), lattice, width)
     at, size = (y + PADDING - 1) * stride + x + PADDING - 1, (height + 2 * PADDING) * stride
-    pose, sign, contrast = describe(lr + at, tensors + at, stride, size, ones, ones, codes, BLOCK)
+    pose, sign, contrast, _ = describe(lr + at, tensors + at, stride, size)
     fields = y * (width + 2) + x, pose.flip_columns, pose.flip_rows, pose.transposed, sign / contrast
     for field in tl.static_range(5):
         tl.store(found + field * BLOCK + lane, fields[field].to(tl.float32))
@@ -33,11 +33,8 @@ def _describe_slots(lr, tensors, ones, codes, found, height, width, lattice, slo
 def _structure(state, stage, slots):
     """Return each slot's flat row, pose and gain."""
     block = triton.next_power_of_2(slots)
-    ones, found = state.lr.new_ones(TERMS), state.lr.new_empty(5, block)
-    codes = state.lr.new_empty(TERMS, block, dtype=torch.uint8)
-    _describe_slots[(1,)](
-        state.lr, state.tensors, ones, codes, found, *state.size, LATTICES[stage.lattice], slots, block
-    )
+    found = state.lr.new_empty(5, block)
+    _describe_slots[(1,)](state.lr, state.tensors, found, *state.size, LATTICES[stage.lattice], slots, block)
     rows, flip_columns, flip_rows, transposed, gain = found[:, :slots].cpu()
     return rows.long(), (flip_columns * FLIP_COLUMNS + flip_rows * FLIP_ROWS + transposed * TRANSPOSE).long(), gain
 
@@ -64,7 +61,7 @@ def _trace(before, after, scratch, stage, int16, last):
     )
 
 
-def _poisoned(like, *size, **options):
+def poisoned(like, *size, **options):
     """`new_empty`, but full of NaN, so that reading what no kernel wrote cannot pass by luck."""
     tensor = like.new_zeros(*size, **options)
     return tensor.fill_(torch.nan) if tensor.is_floating_point() else tensor
@@ -86,7 +83,7 @@ def traced(network, image):
     with pytest.MonkeyPatch.context() as patch:
         # With a program for each block, no scratch is written twice.
         patch.setattr(cascade, "resident_programs", lambda blocks, device: blocks)
-        patch.setattr(torch.Tensor, "new_empty", _poisoned)
+        patch.setattr(torch.Tensor, "new_empty", poisoned)
         patch.setattr(cascade, "_scratch", keep_scratch)
         patch.setattr(cascade, "_run_stage", keep_trace)
         tables = [stage.tables() for stage in network.stages]

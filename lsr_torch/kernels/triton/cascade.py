@@ -100,10 +100,9 @@ def _run_stage(state: Planes, tables: StageTables, stage: StageSpec, int16: bool
     (height, width), windows = state.size, _windows(state, tables, stage, int16)
 
     def blend(before: Tensor, its_windows: Tensor, cell: int, side: int) -> Tensor:
-        after, pixels = torch.empty_like(before), before.shape[-2] * before.shape[-1]
+        after = torch.empty_like(before)
         sizes = {"height": height, "width": width, "lattice": LATTICES[stage.lattice], "slots": windows.shape[1]}
-        grid = *over_pixels(pixels), before.numel() // pixels
-        planes.blend[grid](before, its_windows, after, **sizes, CELL=cell, SIDE=side, BLOCK=PIXELS)
+        planes.blend[_over_planes(before)](before, its_windows, after, **sizes, CELL=cell, SIDE=side, BLOCK=PIXELS)
         return after
 
     state = state._replace(estimate=blend(state.estimate, windows, stage.scale, stage.output_side))
@@ -112,14 +111,25 @@ def _run_stage(state: Planes, tables: StageTables, stage: StageSpec, int16: bool
     return state._replace(carry=blend(state.carry, own_copy(windows[-stage.carry_pixels :]), CARRY_CELL, CARRY_WINDOW))
 
 
-def _start(image: Tensor, start: Tensor, spec: CascadeSpec) -> tuple[Tensor, Tensor]:
-    """Return the padded image and its padded first estimate."""
-    height, width = image.shape
-    lr = image.new_empty(height + 2 * PADDING, width + 2 * PADDING)
-    planes.pad[over_pixels(lr.numel())](own_copy(image), lr, height, width, BLOCK=PIXELS)
-    estimate = image.new_empty([side * spec.scale for side in lr.shape])
+def _over_planes(tensor: Tensor) -> tuple[int, int]:
+    pixels = tensor.shape[-2] * tensor.shape[-1]
+    return *over_pixels(pixels), tensor.numel() // pixels
+
+
+def padded(images: Tensor, cell: int) -> Tensor:
+    """Mirror PADDING cells around contiguous (..., H * cell, W * cell) images."""
+    height, width = (side // cell for side in images.shape[-2:])
+    result = images.new_empty(*images.shape[:-2], (height + 2 * PADDING) * cell, (width + 2 * PADDING) * cell)
+    planes.pad[_over_planes(result)](images, result, height, width, CELL=cell, BLOCK=PIXELS)
+    return result
+
+
+def padded_start(images: Tensor, start: Tensor, spec: CascadeSpec) -> tuple[Tensor, Tensor]:
+    """Return (..., H, W) images and their first estimates, both padded."""
+    lr = padded(own_copy(images), 1)
+    estimate = lr.new_empty(*lr.shape[:-2], *(side * spec.scale for side in lr.shape[-2:]))
     sizes = {"SCALE": spec.scale, "SIDE": spec.start_window, "BLOCK": PIXELS}
-    planes.start[over_pixels(estimate.numel())](lr, start, estimate, height, width, **sizes)
+    planes.start[_over_planes(estimate)](lr, start, estimate, *images.shape[-2:], **sizes)
     return lr, estimate
 
 
@@ -137,12 +147,12 @@ def _run_stages(lr: Tensor, estimate: Tensor, stages: Sequence[StageTables], spe
 
 def _enlarge(image: Tensor, start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec) -> Tensor:
     """Return the padded result for one (H, W) image."""
-    lr, smooth = _start(image, start, spec)
+    lr, smooth = padded_start(image, start, spec)
     if not stages:
         return smooth
     if not spec.int16:
         return _run_stages(lr, smooth, stages, spec)
-    lr, first = _start(fixed_pixels(image), start, spec)
+    lr, first = padded_start(fixed_pixels(image), start, spec)
     first = fixed(first, PLANE_BITS)
     return smooth + (_run_stages(lr, first, stages, spec) - first)
 

@@ -25,11 +25,11 @@ def kernel(function: Callable[..., None]) -> Any:
     return triton.jit(function, do_not_specialize=sizes)
 
 
-def over_pixels(count: int) -> tuple[int]:
-    """The grid that gives each program PIXELS of a plane."""
+def over_pixels(count: int, block: int = PIXELS) -> tuple[int]:
+    """The grid that gives each program a block of a plane."""
     if count > _MOST_PIXELS:
         raise UsageError(f"the Triton kernels cannot hold {count:,} pixels at once: enlarge the image in tiles")
-    return (triton.cdiv(count, PIXELS),)
+    return (triton.cdiv(count, block),)
 
 
 def resident_programs(blocks: int, device: torch.device) -> int:

@@ -1,4 +1,7 @@
-"""The cascade's steps that fill a whole plane. Each writes the mirrored margin too, so that no reader needs bounds."""
+"""The cascade's steps that fill a whole plane. Each writes the mirrored margin too, so that no reader needs bounds.
+
+The grid's second axis runs over planes, which each tensor holds one after the other.
+"""
 
 import triton
 import triton.language as tl
@@ -11,7 +14,7 @@ PADDING = tl.constexpr(spec.PADDING)
 
 
 @triton.jit
-def _mirror(index: tl.tensor, size: tl.tensor) -> tl.tensor:
+def mirror(index: tl.tensor, size: tl.tensor) -> tl.tensor:
     # The remainder of a negative number is negative here, so those are reflected first.
     folded = tl.where(index < 0, -1 - index, index) % (2 * size)
     return tl.minimum(folded, 2 * size - 1 - folded)
@@ -24,14 +27,21 @@ def _block(height: tl.tensor, width: tl.tensor, CELL: tl.constexpr, BLOCK: tl.co
     The plane has CELL pixels a side for each pixel of the LR image, whose size is given.
     """
     at, stride = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK), (width + 2 * PADDING) * CELL
-    y, x = _mirror(at // stride - PADDING * CELL, height * CELL), _mirror(at % stride - PADDING * CELL, width * CELL)
+    y, x = mirror(at // stride - PADDING * CELL, height * CELL), mirror(at % stride - PADDING * CELL, width * CELL)
     return at, at < (height + 2 * PADDING) * CELL * stride, y, x
 
 
+@triton.jit
+def plane_start(height: tl.tensor, width: tl.tensor, CELL: tl.constexpr) -> tl.tensor:
+    """Where this program's padded plane starts."""
+    return tl.program_id(1).to(tl.int64) * (height + 2 * PADDING) * (width + 2 * PADDING) * CELL * CELL
+
+
 @kernel
-def pad(image: tl.tensor, padded: tl.tensor, height: int, width: int, BLOCK: tl.constexpr) -> None:
-    at, exists, y, x = _block(height, width, 1, BLOCK)
-    tl.store(padded + at, tl.load(image + y * width + x), exists)
+def pad(image: tl.tensor, padded: tl.tensor, height: int, width: int, CELL: tl.constexpr, BLOCK: tl.constexpr) -> None:
+    at, exists, y, x = _block(height, width, CELL, BLOCK)
+    image += tl.program_id(1).to(tl.int64) * height * width * CELL * CELL
+    tl.store(padded + plane_start(height, width, CELL) + at, tl.load(image + y * width * CELL + x), exists)
 
 
 @kernel
@@ -47,6 +57,7 @@ def start(
 ) -> None:
     """Filter the padded `lr` into the first estimate."""
     at, exists, y, x = _block(height, width, SCALE, BLOCK)
+    lr += plane_start(height, width, 1)
     stride = width + 2 * PADDING
     corner = lr + (y // SCALE + PADDING - SIDE // 2) * stride + x // SCALE + PADDING - SIDE // 2
     taps = filters + (y % SCALE * SCALE + x % SCALE) * SIDE * SIDE
@@ -54,7 +65,7 @@ def start(
     for row in range(SIDE):
         for column in tl.static_range(SIDE):
             total += tl.load(corner + row * stride + column) * tl.load(taps + row * SIDE + column)
-    tl.store(estimate + at, total, exists)
+    tl.store(estimate + plane_start(height, width, SCALE) + at, total, exists)
 
 
 @kernel
@@ -70,13 +81,10 @@ def blend(
     SIDE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Add the (SIDE * SIDE, slots) `windows` to `before`. Each pixel collects those of the lattice that cover it.
-
-    The grid's second axis runs over planes, which all three tensors hold one after the other.
-    """
+    """Add the (SIDE * SIDE, slots) `windows` to `before`. Each pixel collects those of the lattice that cover it."""
     at, exists, y, x = _block(height, width, CELL, BLOCK)
     plane, stride = tl.program_id(1).to(tl.int64), (width + 2 * PADDING) * CELL
-    first = plane * (height + 2 * PADDING) * CELL * stride
+    first = plane_start(height, width, CELL)
     down, across = y + (SIDE + CELL) // 2, x + (SIDE + CELL) // 2
     total = tl.zeros([BLOCK], tl.float32)
     for up in tl.static_range((SIDE + CELL - 1) // CELL):

@@ -20,9 +20,15 @@ WHOLE = tl.constexpr(1.5 * 2**23)  # A float of this size has no fraction, so ad
 
 
 @triton.jit
-def _fixed(values: tl.tensor, STEPS: tl.constexpr) -> tl.tensor:
+def fixed(values: tl.tensor, STEPS: tl.constexpr) -> tl.tensor:
     """`fixed_point.fixed`."""
     return (tl.minimum(tl.maximum(values * STEPS, -MOST - 1), MOST) + WHOLE - WHOLE) * (1 / STEPS)
+
+
+@triton.jit
+def fixed_upward(values: tl.tensor) -> tl.tensor:
+    """`fixed_point.fixed_upward`."""
+    return tl.floor(values * PLANE_STEPS + 0.5) * (1 / PLANE_STEPS)
 
 
 @triton.jit
@@ -117,7 +123,7 @@ def _decode(
         shapes = decoder + component * WRITTEN + done + pixel[:, None]
         window = tl.dot(tl.load(shapes, exists & (component < COMPONENTS), 0.0), predicted, input_precision="ieee")
         if FIXED:
-            window = tl.floor(window * PLANE_STEPS + 0.5) * (1 / PLANE_STEPS)
+            window = fixed_upward(window)
         row = (done + _posed(pixel, pose, SIDE, SIDE)).to(tl.int64)
         tl.store(targets[None, :] + row * slots, window, exists & stored[None, :])
 
@@ -179,16 +185,10 @@ def predict(
         y, x = cell_in(slot, lattice, width)
         y, x = y + PADDING - 1, x + PADDING - 1
         at, size = y * stride + x, (height + 2 * PADDING) * stride
-        pose, sign, contrast = describe(
-            lr + at,
-            tensors + at,
-            stride,
-            size,
-            centre + COEFFICIENTS,
-            spread + COEFFICIENTS,
-            codes + COEFFICIENTS * BLOCK,
-            BLOCK,
-        )
+        pose, sign, contrast, terms = describe(lr + at, tensors + at, stride, size)
+        for feature in tl.static_range(COEFFICIENTS, COEFFICIENTS + TERMS):
+            coded = quantise(terms[feature - COEFFICIENTS], tl.load(centre + feature), tl.load(spread + feature))
+            tl.store(codes + feature * BLOCK + lane, coded)
 
         level = tl.load(lr + at)
         total = tl.zeros([coefficient.shape[0], BLOCK], tl.float32)
@@ -210,7 +210,7 @@ def predict(
         tl.store(codes + coefficient * BLOCK + lane[None, :], code, used)
         scaled = total * tl.load(steps + coefficient, used, 0.0)
         if FIXED:
-            scaled = _fixed(scaled, VALUE_STEPS)
+            scaled = fixed(scaled, VALUE_STEPS)
         tl.store(values + lane[None, :] * COEFFICIENTS + coefficient, scaled, used)
         tl.debug_barrier()
 
@@ -227,7 +227,7 @@ def predict(
 
         predicted = tl.load(components + component[:, None] * BLOCK + lane[None, :], component[:, None] < COMPONENTS, 0)
         if FIXED:
-            predicted = _fixed(predicted, PLANE_STEPS)
+            predicted = fixed(predicted, PLANE_STEPS)
         AREA: tl.constexpr = OUTPUT_SIDE * OUTPUT_SIDE
         WRITTEN: tl.constexpr = AREA + CARRY * CARRY_WINDOW * CARRY_WINDOW
         targets, stored = windows + slot, first + lane < slots

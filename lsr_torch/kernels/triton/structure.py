@@ -6,8 +6,7 @@ import triton
 import triton.language as tl
 
 from lsr_torch.kernels.triton.launch import kernel
-from lsr_torch.kernels.triton.planes import PADDING
-from lsr_torch.kernels.triton.trees import quantise
+from lsr_torch.kernels.triton.planes import PADDING, plane_start
 from lsr_torch.stages import structure
 
 TERMS = tl.constexpr(structure.TERMS)
@@ -33,6 +32,8 @@ def cell_tensors(
 ) -> None:
     """Fill three planes, laid out as the padded LR image is, with xx - yy, 2 xy and xx + yy. The rim is left out."""
     rows, columns = height + 2 * PADDING, width + 2 * PADDING
+    estimate += plane_start(height, width, SCALE)
+    tensors += 3 * plane_start(height, width, 1)
     at, stride = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK), columns * SCALE
     y, x = at // columns, at % columns
     inside = (y > 0) & (y < rows - 1) & (x > 0) & (x < columns - 1)
@@ -76,16 +77,9 @@ def _direction(axial: tl.tensor, diagonal: tl.tensor, energy: tl.tensor) -> tupl
 
 @triton.jit
 def describe(
-    lr: tl.tensor,
-    tensors: tl.tensor,
-    stride: tl.tensor,
-    size: tl.tensor,
-    centre: tl.tensor,
-    spread: tl.tensor,
-    codes: tl.tensor,
-    BLOCK: tl.constexpr,
-) -> tuple[Pose, tl.tensor, tl.tensor]:
-    """Write the terms' (TERMS, BLOCK) codes, and return the pose, the sign and the contrast.
+    lr: tl.tensor, tensors: tl.tensor, stride: tl.tensor, size: tl.tensor
+) -> tuple[Pose, tl.tensor, tl.tensor, tuple[tl.tensor, ...]]:
+    """Return the pose, the sign, the contrast and the terms.
 
     `lr` and `tensors` point at each cell, in planes of `size` values.
     """
@@ -110,7 +104,4 @@ def describe(
     wide = _direction(turn * wide_axial, mirror * wide_diagonal, wide_energy)
     local = contrast, sign * (level - 0.5), tl.abs(peak) / contrast, tl.abs(slope) / contrast
     terms = local + (fine_energy / floored, wide_energy / floored, fine[0], fine[1]) + middle + wide  # noqa: RUF005
-    for term in tl.static_range(TERMS):
-        code = quantise(terms[term], tl.load(centre + term), tl.load(spread + term))
-        tl.store(codes + term * BLOCK + tl.arange(0, BLOCK), code)
-    return pose, sign, contrast
+    return pose, sign, contrast, terms

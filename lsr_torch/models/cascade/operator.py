@@ -5,7 +5,7 @@ use. The low-level `torch.library` calls are used because `custom_op` imports th
 second to every run.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
@@ -13,13 +13,14 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.nn import functional
 from torch.utils._python_dispatch import _get_current_dispatch_mode
 from torch.utils.flop_counter import register_flop_formula
 
 from lsr_torch.devices import full_precision
 from lsr_torch.features.windows import holds_values
 from lsr_torch.kernels.choice import INTERPRETED, Kernels, cascade_support
-from lsr_torch.kernels.self_check import Checked
+from lsr_torch.kernels.self_check import Checked, gradients_agree
 from lsr_torch.models.cascade import reference
 from lsr_torch.models.tiling import REFERENCE_TILE, in_tiles
 from lsr_torch.stages import storing
@@ -44,13 +45,13 @@ cascade = torch.ops.lsr_torch.cascade
 
 def enlarge(lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec, kernels: Kernels) -> Tensor:
     """`reference.enlarge`, by the kernels if they are asked for, support it, and can give what autograd needs."""
-    tables, support = [table for stage in stages for table in stage], cascade_support(kernels, lr.device)
-    if not kernels or support.problem(spec):
+    tables = [table for stage in stages for table in stage]
+    if not kernels or cascade_support(kernels, lr.device).problem(spec):
         return reference.enlarge(lr, start, stages, spec)
     transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (lr, start, *tables)):
         # A backward kernel serves neither the start filter nor `torch.func`.
-        if not support.gradient or start.requires_grad or transformed:
+        if start.requires_grad or transformed:
             return reference.enlarge(lr, start, stages, spec)
     elif holds_values(lr) and not transformed and _get_current_dispatch_mode() is None:
         # Nothing is watching, and the dispatcher would take as long as a light stage does.
@@ -119,22 +120,48 @@ def _output_shape(lr: Tensor, start: Tensor, tables: list[Tensor], scale: int, *
     return lr.new_empty(lr.shape[0], 1, lr.shape[2] * scale, lr.shape[3] * scale)
 
 
-def _learned(tables: list[Tensor], to_tables: bool) -> list[Tensor]:
-    return [getattr(stage, name) for stage in split_stages(tables) for name in _LEARNED] if to_tables else []
+def _learned(stages: Sequence[StageTables], to_tables: bool) -> list[Tensor]:
+    return [getattr(stage, name) for stage in stages for name in _LEARNED] if to_tables else []
+
+
+def _by_reference(
+    gradient: Tensor, lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec, to_tables: bool
+) -> list[Tensor]:
+    def run(image: Tensor, *learned: Tensor) -> Tensor:
+        given = iter(learned)
+        changed = [stage._replace(**{name: next(given) for name in _LEARNED if learned}) for stage in stages]
+        return tiled_reference(image, start, changed, spec)
+
+    with full_precision(lr.device):
+        pull = torch.func.vjp(run, lr, *(table.float() for table in _learned(stages, to_tables)))[1]
+        return [part.contiguous() for part in pull(gradient)]
+
+
+def _by_triton(gradient: Tensor, *others: Any) -> list[Tensor]:
+    from lsr_torch.kernels.triton.gradient.passes import pull_back
+
+    with full_precision(gradient.device):
+        return pull_back(gradient, *others)
+
+
+def _on_probe(
+    pull: Callable[..., list[Tensor]],
+    start: Tensor,
+    to_tables: bool,
+    probe: Tensor,
+    stages: Sequence[StageTables],
+    spec: CascadeSpec,
+) -> list[Tensor]:
+    """The gradient that is pulled back is fine noise, of which the start filter passes little and the trees much."""
+    phases = torch.arange(spec.scale**2, device=probe.device)[:, None, None]
+    gradient = functional.pixel_shuffle((probe * 1000 + phases * 2).sin(), spec.scale)
+    return pull(gradient, probe, start, stages, spec, to_tables)
 
 
 def _reference_backward(
     gradient: Tensor, to_tables: bool, lr: Tensor, start: Tensor, tables: list[Tensor], *settings: Any
 ) -> list[Tensor]:
-    def run(image: Tensor, *learned: Tensor) -> Tensor:
-        stages, given = split_stages(tables), iter(learned)
-        if learned:
-            stages = [stage._replace(**{name: next(given) for name in _LEARNED}) for stage in stages]
-        return tiled_reference(image, start, stages, _described(start, tables, *settings)[0])
-
-    with full_precision(lr.device):
-        pull = torch.func.vjp(run, lr, *(table.float() for table in _learned(tables, to_tables)))[1]
-        return [part.contiguous() for part in pull(gradient)]
+    return _by_reference(gradient, lr, start, split_stages(tables), _described(start, tables, *settings)[0], to_tables)
 
 
 @torch.library.impl("lsr_torch::cascade_backward", ("cpu", "cuda"))
@@ -143,19 +170,22 @@ def _pull_back(
 ) -> list[Tensor]:
     """Return the gradient of `lr` and, with `to_tables`, those of each stage's basis, leaves and decoder."""
     spec, interpreted = _described(start, tables, *settings)
-    if not cascade_support(INTERPRETED if interpreted else True, lr.device).gradient:
-        return _reference_backward(gradient, to_tables, lr, start, tables, *settings)
-    from lsr_torch.kernels.cpu.cascade.passes import pull_back
+    start, stages = start.detach(), list(map(_for_kernels, split_stages(tables)))
+    arguments = gradient.detach(), lr.detach(), start, stages, spec, to_tables
+    if lr.is_cpu and not interpreted:
+        from lsr_torch.kernels.cpu.cascade.passes import pull_back
 
-    stages = list(map(_for_kernels, split_stages(tables)))
-    return pull_back(gradient.detach(), lr.detach(), start.detach(), stages, spec, to_tables)
+        return pull_back(*arguments)
+    kernels, plain = (partial(_on_probe, pull, start, to_tables) for pull in (_by_triton, _by_reference))
+    agree = gradients_agree(("layer", to_tables), kernels, plain, stages, spec, lr.device)
+    return (_by_triton if agree else _by_reference)(*arguments)
 
 
 @torch.library.register_fake("lsr_torch::cascade_backward")
 def _gradient_shapes(
     gradient: Tensor, to_tables: bool, lr: Tensor, start: Tensor, tables: list[Tensor], *settings: object
 ) -> list[Tensor]:
-    return [lr.new_empty(tensor.shape) for tensor in (lr, *_learned(tables, to_tables))]
+    return [lr.new_empty(tensor.shape) for tensor in (lr, *_learned(split_stages(tables), to_tables))]
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
