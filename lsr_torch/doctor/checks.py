@@ -45,8 +45,11 @@ def _training(device: torch.device, asked: str) -> Iterator[Check]:
         yield f"XGBoost on {device}", partial(machine.check_xgboost, device)
     elif device != CPU:  # No other device trains.
         device, asked = CPU, "cpu"
-    for name in training.RUNS:
-        yield f"{name} on {device}", partial(training.check_training, name, asked)
+    for name, (arguments, _) in training.RUNS.items():
+        # With "auto" tuning may move to the CPU. Only a run that grows trees needs it, in case XGBoost has no CUDA.
+        where = str(device) if "init" in arguments else asked
+        yield f"{name} on {device}", partial(training.check_training, name, where)
+    yield f"a step of tuning {training.TIMED} on {device}", partial(training.check_step_times, device)
 
 
 def checks(asked: str) -> Iterator[Check]:

@@ -1,18 +1,27 @@
-"""Training tiny models on one half of a photo, and scoring them on the other."""
+"""Training tiny models on one half of a photo, and scoring them on the other. Timing a step of tuning."""
 
 import io
 import tempfile
+import warnings
 from contextlib import redirect_stderr
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from lsr_torch.doctor.findings import Finding, failure
 from lsr_torch.doctor.inference import photo
 from lsr_torch.imaging.colour import round_to_8_bits, to_luma
 from lsr_torch.imaging.resize import enlarge, shrink
+from lsr_torch.kernels.choice import uses_kernels
+from lsr_torch.kernels.self_check import fallback_reason
 from lsr_torch.media import write_image
+from lsr_torch.models.cascade import Cascade
+from lsr_torch.models.files import load
 from lsr_torch.models.layer import LSR
+from lsr_torch.training.cascade.tuning.timing import describe, time_steps
+from lsr_torch.training.config.tuning import Tuning
 from lsr_torch.training.run import train
 
 _BRANCH = {"trees": 10, "depth": 4, "features": 24, "samples": 15_000, "learning_rate": 0.4}
@@ -28,6 +37,7 @@ RUNS: dict[str, tuple[dict[str, Any], float]] = {
         0.3,
     ),
 }
+TIMED = "fast"
 
 
 def _gain(model: LSR) -> float:
@@ -49,3 +59,24 @@ def check_training(name: str, device: str) -> Finding:
     if resumed != gain:
         return failure(f"{detail}, but {resumed - gain:+.2g} dB when resumed")
     return Finding("ok", detail) if gain >= least_gain else failure(f"only {detail}")
+
+
+def check_step_times(device: torch.device) -> Finding:
+    """Time the default batch as `--device auto` does. On a GPU that also checks the gradient's kernels."""
+    network, tuning, times = load(TIMED).network, Tuning(), {}
+    assert isinstance(network, Cascade)
+
+    def measure() -> None:
+        for where in dict.fromkeys([device, torch.device("cpu")]):
+            times[where] = time_steps(network, tuning, where, torch.get_num_threads())
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Triton kernels")
+        warnings.filterwarnings("error", ".*CUDA graph")
+        if reason := fallback_reason(measure):
+            return failure(f"the slower reference runs instead, because {reason}")
+    detail = f"{describe(times)}, for {tuning.crops} crops"
+    if times[device] == min(times.values()):
+        return Finding("ok", detail)
+    fix = "raise tuning.crops" if uses_kernels("auto", device) else "install Triton"
+    return Finding("note", f"{detail}, so --device auto would tune on the CPU", fix)

@@ -3,6 +3,8 @@
 Pixels and their filter responses are strongly correlated, so both kinds take Adam's steps in decorrelated axes.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -21,6 +23,16 @@ def unbiased(step: int) -> float:
     return (1 - (1 - NEW_SQUARE) ** step) ** 0.5 / (1 - (1 - NEW_MEAN) ** step)
 
 
+def finds_axes(step: int) -> bool:
+    """Whether `Soap` looks for new axes at this step."""
+    return step % _STEPS_BETWEEN_AXES == 0 or step.bit_count() == 1
+
+
+def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """In doubles and on the host, since a GPU would make the host wait too, and gains nothing on such small ones."""
+    return torch.linalg.eigh(matrices.cpu().double())
+
+
 class Soap:
     """Adam in the principal axes of the gradients' rows and columns (Vyas et al., "SOAP", 2024), for a stack."""
 
@@ -31,12 +43,16 @@ class Soap:
             self.state[f"{side} axes"] = torch.eye(size, device=stack.device).repeat(len(stack), 1, 1)
 
     def direction(self, gradient: Tensor, step: int) -> Tensor:
+        return self.biased_direction(gradient, finds_axes(step)) * unbiased(step)
+
+    def biased_direction(self, gradient: Tensor, new_axes: bool) -> Tensor:
+        """Without `new_axes` this is the same work at every step, and the host does not wait for it."""
         state = self.state
         state["mean"].lerp_(gradient, NEW_MEAN)
         state["left"].lerp_(gradient @ gradient.mT, NEW_SQUARE)
         state["right"].lerp_(gradient.mT @ gradient, NEW_SQUARE)
-        if step % _STEPS_BETWEEN_AXES == 0 or step.bit_count() == 1:
-            left, right = (torch.linalg.eigh(state[side].double())[1].float() for side in ("left", "right"))
+        if new_axes:
+            left, right = (_eigh(state[side])[1].to(gradient) for side in ("left", "right"))
             turned = (
                 (left.mT @ state["left axes"]).square() @ state["square"] @ (state["right axes"].mT @ right).square()
             )
@@ -45,14 +61,15 @@ class Soap:
         left, right = state["left axes"], state["right axes"]
         root = state["square"].lerp_((left.mT @ gradient @ right).square(), NEW_SQUARE).sqrt()
         root += 1e-4 * root.mean((1, 2), keepdim=True) + TINY
-        return left @ ((left.mT @ state["mean"] @ right) / root) @ right.mT * unbiased(step)
+        return left @ ((left.mT @ state["mean"] @ right) / root) @ right.mT
 
 
 def whiteners(moments: Tensor) -> Tensor:
     """The symmetric matrices that give inputs with these second moments the same size in every direction."""
-    variances, axes = torch.linalg.eigh(moments.double())
+    variances, axes = _eigh(moments)
     sizes = variances.clamp(min=TINY).sqrt()
-    return (axes * (sizes.mean(-1, keepdim=True) / sizes).clamp(max=_LARGEST_GAIN)[..., None, :] @ axes.mT).float()
+    gains = (sizes.mean(-1, keepdim=True) / sizes).clamp(max=_LARGEST_GAIN)
+    return (axes * gains[..., None, :] @ axes.mT).to(moments)
 
 
 def moving_levels(depth: int) -> list[int]:
@@ -61,18 +78,20 @@ def moving_levels(depth: int) -> list[int]:
 
 
 def step_leaves(
-    leaves: Tensor, gradient: Tensor, whitener: Tensor, means: Tensor, squares: Tensor, rate: float
+    leaves: Tensor, gradient: Tensor, whitener: Tensor, means: Tensor, squares: Tensor, rate: Tensor
 ) -> None:
-    """Move (trees, leaves, inputs, outputs) by the sum of their own and their ancestors' Adam steps.
+    """Move (stages, trees, leaves, inputs, outputs) by the sum of their own and their ancestors' Adam steps.
 
     A node's gradient is the sum of those below it, so a rare leaf learns from its neighbours. `means` and `squares`
-    hold the nodes of the `moving_levels` one after another, each with one mean square for its whole matrix.
+    hold the nodes of the `moving_levels` one after another, each with one mean square for its whole matrix. Each stage
+    has its own `whitener`.
     """
-    whitened, total = whitener @ gradient, torch.zeros_like(leaves)
-    counts = [2**level for level in moving_levels(leaves.shape[1].bit_length() - 1)]
-    for count, mean, square in zip(counts, means.split(counts, 1), squares.split(counts, 1), strict=True):
-        summed = whitened.unflatten(1, (count, -1)).sum(2)
-        mean.lerp_(summed, NEW_MEAN)
-        square.lerp_(summed.square().mean((2, 3)), NEW_SQUARE)
-        total.unflatten(1, (count, -1)).add_((mean * (square + TINY).rsqrt()[..., None, None])[:, :, None])
-    leaves -= whitener @ total * rate
+    whiten = partial(torch.einsum, "sij,stljk->stlik", whitener)
+    whitened, counts = whiten(gradient), [2**level for level in moving_levels(leaves.shape[2].bit_length() - 1)]
+    summed = torch.cat([*(whitened.unflatten(2, (count, -1)).sum(3) for count in counts[:-1]), whitened], 2)
+    means.lerp_(summed, NEW_MEAN)
+    squares.lerp_(summed.square().mean((3, 4)), NEW_SQUARE)
+    *ancestors, total = (means * (squares + TINY).rsqrt()[..., None, None]).split(counts, 2)
+    for steps in ancestors:
+        total.unflatten(2, (steps.shape[2], -1)).add_(steps[:, :, :, None])
+    leaves.addcmul_(whiten(total), rate, value=-1)

@@ -114,7 +114,7 @@ def train(
         journal = Journal(folder, config, sources, resume, start.state_dict() if start else None)
         length = 1 + (CHROMA_SHARE if isinstance(config, CascadeConfig) and config.chroma else 0)
         with _bar(length, progress) as bar, torch.no_grad(), full_precision(target):
-            job = Job(sources, pool, journal, bar, scorer)
+            job = Job(sources, pool, journal, bar, scorer, may_leave_gpu=device == "auto")
             if isinstance(config, PaperConfig):
                 network: Network = train_paper(job, config)
                 chroma = {}

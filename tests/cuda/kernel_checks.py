@@ -4,19 +4,15 @@ Triton reads that variable when it is imported, so test_kernels.py runs this fil
 """
 
 import copy
-import os
 import pickle
 
-import numpy as np
 import pytest
 import torch
 import triton
 import triton.language as tl
-from triton.runtime.interpreter import GridExecutor, InterpreterBuilder
 
 import lsr_torch
 from lsr_torch.kernels import self_check
-from lsr_torch.kernels.choice import uses_kernels
 from lsr_torch.kernels.triton import cascade, launch, paper
 from lsr_torch.kernels.triton.slots import cell_in, count_slots, slot_of
 from lsr_torch.models import tiling
@@ -27,38 +23,11 @@ from lsr_torch.stages.lattices import LATTICES, lattice_mask
 
 from ..kernels.rounding import assert_alike
 from ..kernels.stage_steps import assert_within, check_steps
+from .interpreter import DEVICE, KERNELS, within_bounds  # noqa: F401
 from .triton_steps import traced
-
-DEVICE = torch.device("cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda")
-KERNELS = uses_kernels("triton", DEVICE)
 
 # Falling back would make every comparison pass.
 pytestmark = pytest.mark.filterwarnings("error:.*Triton kernels:RuntimeWarning")
-
-
-@pytest.fixture(autouse=True)
-def within_bounds(monkeypatch):
-    """Fail on an access outside a kernel's tensors. The interpreter would let it pass, but a GPU might not recover."""
-    spans, call = [], GridExecutor.__call__
-
-    def launch_kernel(self, *given, **named):
-        tensors = [value for value in (*given, *named.values()) if isinstance(value, torch.Tensor)]
-        spans[:] = [(tensor.data_ptr(), tensor.data_ptr() + tensor.nbytes) for tensor in tensors]
-        call(self, *given, **named)
-
-    def guarded(access, mask_position):
-        def run(self, pointers, *rest, **named):
-            used = pointers.data[np.broadcast_to(rest[mask_position].data, pointers.data.shape).astype(bool)]
-            if used.size:
-                lowest, highest = used.min(), used.max()
-                assert any(start <= lowest and highest < end for start, end in spans)
-            return access(self, pointers, *rest, **named)
-
-        return run
-
-    monkeypatch.setattr(GridExecutor, "__call__", launch_kernel)
-    for name, mask_position in (("create_masked_load", 0), ("create_masked_store", 1)):
-        monkeypatch.setattr(InterpreterBuilder, name, guarded(getattr(InterpreterBuilder, name), mask_position))
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ import sys
 import threading
 from collections import Counter
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -22,6 +23,8 @@ from lsr_torch import devices
 from lsr_torch.kernels import choice, self_check
 from lsr_torch.learning.handover import handover
 
+from .simulated_graphs import patch_graphs
+
 CPU, COUNT = torch.device("cpu"), 2
 _AUTO = devices._auto  # Other tests have "auto" mean the CPU.
 _NEED_THE_HOST = {"numpy", "__array__", "data_ptr"}
@@ -30,6 +33,7 @@ _TAKE_CPU_INDICES = {"__getitem__", "__setitem__", "index_put", "index_put_"}
 _PRODUCTS = {"matmul", "__matmul__", "mm", "bmm", "conv2d", "einsum"}
 # These take a value beside the data, and only for a value may a 0-d tensor be on the CPU.
 _NO_SCALARS = {"cat", "stack", "searchsorted", "gather", "index_select", "scatter", "scatter_add"}
+_WAIT = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "nonzero", "equal", "linalg_eigh"}
 
 
 def gpu_of(tensor):
@@ -55,6 +59,12 @@ def _in_place(name):
     return name.startswith("__i") or (name.endswith("_") and not name.endswith("__"))
 
 
+def _blocks(target, source, non_blocking=False):
+    """A copy between the host and a GPU is only queued if it comes from pinned memory, and is asked not to block."""
+    queued = non_blocking and hasattr(source.untyped_storage(), "pinned")
+    return (gpu_of(target) is None) != (gpu_of(source) is None) and not queued
+
+
 class _Rules(TorchFunctionMode):
     def __init__(self, machine):
         super().__init__()
@@ -68,6 +78,10 @@ class _Rules(TorchFunctionMode):
             return self._move(name, *given, **named)
         if name == "_parse_to":
             return function(*given, **named)
+        if name == "pin_memory":
+            pinned = given[0].clone()
+            pinned.untyped_storage().pinned = True
+            return pinned
         inputs = _tensors((*given, *named.values()))
         if name in _NEED_THE_HOST and gpu_of(given[0]) is not None and not named.get("force"):
             raise TypeError(f"can't convert cuda:{gpu_of(given[0])} device type tensor to numpy")
@@ -80,6 +94,8 @@ class _Rules(TorchFunctionMode):
         if gpu is not None:
             self._check(name, named, inputs)
             self.machine.calls[name] += 1
+        if (name in _WAIT and gpu is not None) or (name == "copy_" and _blocks(*given, **named)):
+            self.machine.wait(name)
         result = function(*given, **named)
         if name == "as_tensor" and inputs and gpu != gpu_of(inputs[0]):
             result = result.clone()
@@ -110,6 +126,8 @@ class _Rules(TorchFunctionMode):
         if device is not None and device.type == "meta":
             return tensor.to(device, dtype)
         gpu = gpu_of(tensor) if device is None else self.machine.index(device)
+        if (gpu is None) != (gpu_of(tensor) is None):
+            self.machine.wait(name)
         options = {"copy": copy or gpu != gpu_of(tensor), "memory_format": layout or torch.preserve_format}
         return _mark(tensor.to(dtype or tensor.dtype, **options), gpu)
 
@@ -141,12 +159,22 @@ class _Rules(TorchFunctionMode):
 
 
 class Machine:
-    """What a test can set (`free`, `xgboost_has_cuda`) and read (`calls`, `boosted_on`, `handed_by_cupy`)."""
+    """What a test can set (`free`, `xgboost_has_cuda`) and read (`calls`, `waits`, `launches` and the rest).
+
+    `calls` are PyTorch's functions that ran on a GPU, `waits` those that made the host wait, and `launches` the
+    operations and kernels that graphs replayed.
+    """
 
     def __init__(self):
         self.free, self.xgboost_has_cuda = 24 * 2**30, True
         self.calls, self.boosted_on, self.handed_by_cupy = Counter(), [], 0
+        self.waits, self.launches, self.capturing = Counter(), Counter(), None
         self._thread = threading.local()
+
+    def wait(self, name):
+        if self.capturing:
+            raise RuntimeError(f"{name} is not permitted when a CUDA stream is capturing")
+        self.waits[name] += 1
 
     def current_device(self):
         return getattr(self._thread, "gpu", 0)
@@ -185,7 +213,7 @@ def _patch_torch(patch, machine):
         "current_device": machine.current_device,
         "set_device": machine.set_device,
         "device_of": lambda tensor: machine.using(tensor.device),
-        "synchronize": lambda device=None: None,
+        "synchronize": lambda device=None: machine.wait("synchronize"),
         "is_current_stream_capturing": lambda: False,
         "mem_get_info": lambda device=None: (machine.free, properties["total_memory"]),
         "memory_reserved": lambda device=None: 0,
@@ -237,16 +265,37 @@ def _patch_xgboost(patch, machine):
     patch.setitem(sys.modules, "cupy", SimpleNamespace(from_dlpack=machine.from_dlpack, __version__="simulated"))
 
 
+def _patch_triton(patch, machine):
+    from triton.runtime.interpreter import InterpretedFunction
+
+    run = InterpretedFunction.run
+
+    def launch(kernel, *given, **named):
+        if {gpu_of(tensor) for tensor in _tensors((*given, *named.values()))} != {machine.current_device()}:
+            raise ValueError(f"an argument of {kernel.fn.__name__} is not on the current CUDA device")
+        if machine.capturing:
+            machine.capturing.record(kernel.fn.__name__, partial(run, kernel, *given, **named))
+            return
+        machine.calls[kernel.fn.__name__] += 1
+        with torch._C.DisableTorchFunction():
+            run(kernel, *given, **named)
+
+    patch.setattr(InterpretedFunction, "run", launch)
+
+
 @contextmanager
-def simulated_gpu():
-    """Yield the `Machine`. It has no Triton, so models run their reference."""
+def simulated_gpu(triton=False):
+    """Yield the `Machine`. Its models run their reference, unless it has `triton`, which needs the interpreter."""
     machine = Machine()
     with ExitStack() as stack:
         patch = stack.enter_context(pytest.MonkeyPatch.context())
         _patch_torch(patch, machine)
         _patch_xgboost(patch, machine)
         patch.setattr(devices, "_auto", _AUTO)
-        patch.setattr(choice, "_HAS_TRITON", False)
+        patch_graphs(patch, machine)
+        if triton:
+            _patch_triton(patch, machine)
+        patch.setattr(choice, "_HAS_TRITON", triton)
         patch.setattr(self_check, "_verdicts", {})
         handover.cache_clear()
         stack.callback(handover.cache_clear)

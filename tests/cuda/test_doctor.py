@@ -1,5 +1,7 @@
+import re
 import shutil
 import sys
+from functools import partial
 
 import pytest
 import torch
@@ -8,6 +10,7 @@ from lsr_torch.doctor import checks, inference, training
 from lsr_torch.doctor.findings import Finding
 from lsr_torch.kernels import self_check
 from lsr_torch.kernels.self_check import Checked, fallback_reason, most_programs
+from lsr_torch.training.cascade.tuning import timing
 
 CPU = torch.device("cpu")
 
@@ -17,11 +20,16 @@ def brief(monkeypatch):
     """Leave out the slow checks."""
     monkeypatch.setattr(checks, "MODELS", {"fast": checks.MODELS["fast"]})
     monkeypatch.setattr(training, "RUNS", {})
+    monkeypatch.setattr(
+        training, "time_steps", lambda network, tuning, device, cores: 0.002 if device == CPU else 0.005
+    )
 
 
 def test_a_working_gpu_passes_every_check(lsr, gpu, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.delitem(checks.MODELS, "best")
+    monkeypatch.setattr(training, "Tuning", partial(training.Tuning, crops=1, crop_side=16))
+    monkeypatch.setattr(timing, "_MOST_SECONDS", 0)
     status, report, errors = lsr("doctor", "--device", "cuda:1")
     assert (status, report.splitlines()[-1]) == (0, "No check failed. The CUDA path works."), report + errors
     expected = [
@@ -37,6 +45,7 @@ def test_a_working_gpu_passes_every_check(lsr, gpu, monkeypatch):
         "ok    training the paper's model on cuda:1",
     ]
     assert [line for line in expected if line not in report] == []
+    assert re.search(r"a step of tuning fast on cuda:1: [\d.]+ ms on cuda:1 and [\d.]+ ms on cpu", report)
 
 
 def test_a_check_that_raises_fails_with_a_fix_and_the_others_still_run(lsr, gpu, brief, monkeypatch):
@@ -46,7 +55,8 @@ def test_a_check_that_raises_fails_with_a_fix_and_the_others_still_run(lsr, gpu,
     monkeypatch.setattr(inference, "check_gradient", exhausted)
     gpu.xgboost_has_cuda = False
     status, report, _ = lsr("doctor")
-    assert status == 1 and "3 of 6 checks failed" in report
+    assert status == 1 and "3 of 7 checks failed" in report
+    assert "5.0 ms on cuda:0 and 2.0 ms on cpu, for 8 crops, so --device auto would tune on the CPU" in report
     assert "Fix: free the GPU's memory" in report and "FAIL  XGBoost on cuda:0" in report
 
 

@@ -69,3 +69,16 @@ def test_training_beats_lanczos(config, photo, tmp_path):
     model = lsr_torch.train(config, [tmp_path], val=[tmp_path], device="cuda", progress=False)
     unseen = photo[..., :250, 100:450]
     assert psnr(model, unseen, 2) > psnr(lambda lr: enlarge(lr, 2, "lanczos"), unseen, 2) + 0.1
+
+
+@pytest.mark.filterwarnings("error:.*CUDA graph:RuntimeWarning")
+def test_tuning_gives_the_same_bits_every_time_and_the_psnr_of_the_cpu(photo, tmp_path):
+    write_image(tmp_path / "photo.png", photo[0, :, 260:])
+    overrides = ["tuning.steps=200", "tuning.patterns=1", "degradation.kernels={bicubic: 1, bilinear: 1}"]
+    first, second, on_cpu = (
+        lsr_torch.train(data=tmp_path, init="fast", overrides=overrides, device=device, progress=False)
+        for device in ("cuda", "cuda", "cpu")
+    )
+    torch.testing.assert_close(first.network.state_dict(), second.network.state_dict(), rtol=0, atol=0)
+    assert psnr(first, photo[..., :250, :], 2) == pytest.approx(psnr(on_cpu, photo[..., :250, :], 2), abs=0.03)
+    assert not torch.equal(first.network.stages[0].decoder, lsr_torch.load("fast").network.stages[0].decoder)

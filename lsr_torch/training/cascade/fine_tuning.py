@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from tqdm import tqdm
 
 from lsr_torch.errors import ConfigError, UsageError
@@ -23,16 +24,21 @@ from lsr_torch.training.cascade.blending import blend
 from lsr_torch.training.cascade.held_out import HeldOut, Scores, hold_out, holds_whole_images
 from lsr_torch.training.cascade.tuning.carry import with_carry
 from lsr_torch.training.cascade.tuning.loop import NAME, seconds_a_step, tune
+from lsr_torch.training.cascade.tuning.timing import step_times
 from lsr_torch.training.config.files import ConfigSource, load_config
 from lsr_torch.training.config.schema import CascadeConfig
 from lsr_torch.training.runs.job import Job
+from lsr_torch.training.runs.journal import Tensors
 
 log = logging.getLogger(__name__)
 
 ModelSource = str | os.PathLike[str] | LSR
 
-# Unless `tuning.steps` is given, there are as many steps as two cores take in about this time.
+# Unless `tuning.steps` is given, there are as many steps as take about this time. With a GPU they are timed. Otherwise
+# they are a guess for two cores, which keeps the model the same from run to run.
 SECONDS = 15
+_MOST_TIMED_STEPS = 10_000  # The cores could not make the crops of more in anything like that time.
+_LENGTH = "length"
 _INHERITED = ("degradation", "sizes", "shifts")
 # Short runs gain most from many small steps.
 _TUNING = {"crops": 4}
@@ -86,13 +92,32 @@ def starting_point(
         config.chroma.spacings = model.chroma.arguments
     if "steps" not in config.tuning.model_fields_set:
         config.tuning.steps = math.ceil(SECONDS / seconds_a_step(config.spec, config.tuning))
+        config.tuning.model_fields_set.remove("steps")  # They are still open to a measurement.
     return model, config
+
+
+def _fit_steps_to_the_device(job: Job, config: CascadeConfig, network: Cascade) -> None:
+    """Change the config's steps, if they were not given. A resumed run keeps those that it began with."""
+    tuning = config.tuning
+    assert tuning
+    timed = job.journal.has(_LENGTH) or (job.workers.device.type == "cuda" and not job.journal.resumed)
+    if "steps" in tuning.model_fields_set or not timed:
+        return
+
+    def count() -> Tensors:
+        seconds = min(step_times(job, with_carry(network, config.carry, False, config.seed), tuning).values())
+        return {"steps": torch.tensor(min(math.ceil(SECONDS / seconds), _MOST_TIMED_STEPS))}
+
+    tuning.steps = int(job.journal.step(_LENGTH, count)["steps"])
+    job.journal.write_config(config)
+    log.info("Fine-tuning takes %d steps. To set them yourself, give tuning.steps.", tuning.steps)
 
 
 def fine_tune(job: Job, config: CascadeConfig, network: Cascade) -> Cascade:
     """Tune on most of the job's images, and keep as much of the change as helps on the rest."""
     sources, views = hold_out(job.sources, config.scale)
     held_out, network = HeldOut(views, config, job.workers.device), network.to(job.workers.device)
+    _fit_steps_to_the_device(job, config, network)
     job.validate("start", partial(network, kernels=job.kernels))
     tuned = tune(replace(job, sources=sources), _with_enlarged_copies(config), network, share=1)
     if held_out.pairs:

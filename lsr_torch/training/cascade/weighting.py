@@ -9,8 +9,8 @@ from lsr_torch.imaging.colour import WHITE
 from lsr_torch.imaging.padding import pad_symmetric
 from lsr_torch.training.config.tuning import ERROR_FLOOR
 
-_CELLS_AROUND = 3
-_TYPICAL_ERROR = 60  # The mean squared error, in 8-bit levels, of cells that get a weight of 1.
+CELLS_AROUND = 3
+TYPICAL_ERROR = 60  # The mean squared error, in 8-bit levels, of cells that get a weight of 1.
 
 
 def _box_mean(image: Tensor, size: int, stride: int) -> Tensor:
@@ -28,9 +28,9 @@ def block_means(image: Tensor, scale: int) -> Tensor:
 
 def local_means(cells: Tensor) -> Tensor:
     """The mean of the cells around each."""
-    return _box_mean(pad_symmetric(cells, _CELLS_AROUND), 2 * _CELLS_AROUND + 1, 1)
+    return _box_mean(pad_symmetric(cells, CELLS_AROUND), 2 * CELLS_AROUND + 1, 1)
 
 
 def cell_weights(error: Tensor, scale: int, power: float, floor: float = ERROR_FLOOR) -> Tensor:
     """Return (N, 1, H, W) weights for an (N, 1, sH, sW) error: its local mean square to the power of `-power`."""
-    return ((local_means(block_means(error.square(), scale)) * WHITE**2 + floor) / _TYPICAL_ERROR) ** -power
+    return ((local_means(block_means(error.square(), scale)) * WHITE**2 + floor) / TYPICAL_ERROR) ** -power

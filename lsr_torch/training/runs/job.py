@@ -24,6 +24,7 @@ class Job:
     journal: Journal
     bar: tqdm
     scorer: Scorer | None
+    may_leave_gpu: bool = False  # Whether tuning may move to the CPU, if that proves faster.
 
     @property
     def kernels(self) -> Kernels:

@@ -37,6 +37,7 @@ class Journal:
         self, folder: Path | None, config: Config, sources: Sequence[Source], resume: bool, init: Tensors | None = None
     ) -> None:
         self.folder = folder
+        self.resumed = bool(resume and folder and (folder / "run.json").exists())
         self.records: dict[str, dict[str, float]] = {}
         if folder is None:
             return
@@ -46,14 +47,18 @@ class Journal:
             "data": hashlib.sha256("".join(source.digest for source in sources).encode()).hexdigest(),
             "init": hashlib.sha256(safetensors.torch.save(init)).hexdigest() if init else None,
         }
-        if resume and (folder / "run.json").exists():
+        if self.resumed:
             self._check_same(folder, identity)
         else:
             if resume:
                 log.warning("There is no run to resume in %s; starting from the beginning.", folder)
             shutil.rmtree(folder / "steps", ignore_errors=True)
             _write(folder / "run.json", json.dumps(identity).encode())
-        _write(folder / "config.yaml", config_text(config).encode())
+        self.write_config(config)
+
+    def write_config(self, config: Config) -> None:
+        if self.folder:
+            _write(self.folder / "config.yaml", config_text(config).encode())
 
     @staticmethod
     def _check_same(folder: Path, identity: dict[str, Any]) -> None:

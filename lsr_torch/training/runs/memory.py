@@ -13,6 +13,7 @@ import torch
 from lsr_torch.errors import TrainingError
 from lsr_torch.features.hog import HOG_SIZE
 from lsr_torch.features.representations import PATCH
+from lsr_torch.kernels.choice import uses_kernels
 from lsr_torch.stages.structure import TERMS
 from lsr_torch.training.config.schema import CascadeConfig, Config, PaperConfig
 from lsr_torch.training.config.tuning import Tuning
@@ -72,9 +73,13 @@ def _tuning_needs(config: CascadeConfig, tuning: Tuning, device: torch.device) -
     stages, cell = config.spec.stages, 0.0
     for stage in stages:
         visit = 2 * (stage.coefficients + stage.components)
-        if device.type != "cpu":  # Autograd keeps each cell's windows and summed leaves.
+        if not uses_kernels("auto", device):  # Autograd keeps each cell's windows and summed leaves.
             visit += 4 * stage.leaf_size + 8 * stage.pixels_read
+        elif device.type != "cpu":  # The Triton kernels keep its windows and codes, and sort its leaves.
+            visit += stage.pixels_read + stage.features // 4 + 10 * stage.trees
         cell += 2 * stage.state_values + stage.density * visit
+    if device.type != "cpu":  # The stage that is at work holds its windows' gradients and its splits' slopes besides.
+        cell += max(2 * (each.pixels_read + each.pixels_written) + 4 * each.trees * each.depth for each in stages)
     gathered = sum(stage.features + 2 * (stage.coefficients + stage.components) for stage in stages)
     return {
         "tuning.growth_samples": float(gathered * tuning.growth_samples if tuning.first_depth else 0),

@@ -37,7 +37,7 @@ def test_deepening_and_growing_leave_the_output_as_it_is(random_cascade, photo, 
     spec, lr = random_cascade(stages=1, depth=5).network.spec, photo[:, :1, 100:132, 200:232]
     shallow = random_cascade(stages=merged_stages(spec, most_depth=2)).network
     network = split_into_rounds(shallow, spec)
-    learner = LeafLearner(network.stages[0], kernels=True)
+    learner = LeafLearner(network.stages[0])
     learner.leaves[:, 1::2] = 0  # Leaves that no cell reaches drift as they please.
     for level in (2, 3, 4):
         grow_level(learner, random_visits(count), level)

@@ -1,6 +1,5 @@
 """Tuning: the kernels against their definitions, then whole runs."""
 
-import copy
 import json
 
 import pytest
@@ -76,20 +75,6 @@ def test_a_lower_error_floor_gives_small_errors_more_weight(floor, ratio):
     batch = Batch(torch.zeros(2, 1, 8, 8), torch.zeros_like(error), error[:0], error[:0])
     weights = loss_gradient(error, batch, Tuning(weighting=1, error_floor=floor)) / error
     assert float(weights[0, 0, 8, 8] / weights[1, 0, 8, 8]) == pytest.approx(ratio)
-
-
-def test_the_kernel_moves_leaves_as_the_definition_does(random_cascade, photo):
-    network, tuning = random_cascade(depth=5).network, Tuning(steps=4, rate=0, leaf_rate=0.03)
-    stages = [stage.tables() for stage in network.stages]
-    found = ByAutograd(network.start.weight, network.spec, tuning)(stages, batch_of(photo, 2))
-    fast, plain = (Learner(copy.deepcopy(network), tuning, kernels) for kernels in (True, False))
-    before = plain.leaves[1].leaves.clone()
-    for learner in (fast, plain):
-        for number in (1, 2, 3):
-            learner.step(number, [gradients._replace(leaves=gradients.leaves.clone()) for gradients in found])
-    moved, expected = (learner.leaves[1].leaves - before for learner in (fast, plain))
-    assert (moved - expected).abs().max() < 1e-3 * expected.abs().max()
-    assert (fast.network.stages[0].forest.leaves - plain.network.stages[0].forest.leaves).abs().max() <= 1
 
 
 def test_new_and_rescaled_carry_planes_change_nothing(random_cascade, photo):

@@ -23,7 +23,7 @@ def config_with(*overrides):
 
 
 def pattern_batch(config):
-    drawn = pattern_crops(config, config.tuning, CPU)
+    drawn = pattern_crops(config, config.tuning)
     no_crops = torch.empty(0, 1, 25 * config.scale, 25 * config.scale)
     return Batch(drawn.lr, no_crops, drawn.patterns, drawn.allowed)
 

@@ -5,7 +5,11 @@ step's crops follow from its number alone, which lets a run resume at any step.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from itertools import takewhile
 
 import numpy as np
 import torch
@@ -23,10 +27,14 @@ from lsr_torch.training.config.tuning import Tuning
 from lsr_torch.training.data.corpus import Source
 from lsr_torch.training.data.sampling import View, plan_pass, read_pairs
 from lsr_torch.training.runs.memory import TUNING_ROUND
+from lsr_torch.training.runs.threads import prepare_thread
 from lsr_torch.training.runs.workers import Workers
 
 # Pixels wait as int16, in these steps from mid-grey. They hold 8-bit levels exactly.
 _STEPS = 64 * WHITE
+_HOST = torch.device("cpu")
+
+Crops = list[tuple[Tensor, Tensor]]  # Each one's LR and HR pixels.
 
 
 def _cut(image: Tensor, cell: int, side: int) -> Tensor:
@@ -39,36 +47,57 @@ def _cut(image: Tensor, cell: int, side: int) -> Tensor:
     return stored[lines[0]][..., lines[1]].transpose(1, 2).flatten(0, 1)
 
 
-def _shard(
-    views: list[View], config: CascadeConfig, tuning: Tuning, teacher: Network | None
-) -> list[tuple[Tensor, Tensor]]:
-    pairs, side = read_pairs(views, config, torch.device("cpu")), tuning.crop_side
+def _shard(views: list[View], config: CascadeConfig, tuning: Tuning, teacher: Network | None) -> Crops:
+    pairs, side = read_pairs(views, config, _HOST), tuning.crop_side
     if teacher:
         pairs = (taught(pair, teacher, tuning.teacher_share) for pair in pairs)
     cut = ((_cut(pair.lr[0, 0], 1, side), _cut(pair.hr[0, 0], config.scale, side)) for pair in pairs)
     return [crop for lr, hr in cut for crop in zip(lr, hr, strict=True)]
 
 
+def _made_ahead(make: Callable[[int], Iterable[Crops]], numbers: range) -> Generator[list[Crops], None, None]:
+    """Yield the shards of each round, while another thread makes those of the next."""
+    stopped = threading.Event()
+
+    def whole(number: int) -> list[Crops]:
+        return list(takewhile(lambda _: not stopped.is_set(), make(number)))
+
+    with ThreadPoolExecutor(1, initializer=prepare_thread, initargs=(_HOST,)) as pool:
+        try:
+            coming = pool.submit(whole, numbers[0])
+            for number in numbers[1:]:
+                ready = [coming.result()]
+                coming = pool.submit(whole, number)
+                yield ready.pop()  # No name holds a round, so that it is freed as soon as it has been used.
+            yield coming.result()
+        finally:
+            stopped.set()
+
+
 def batches(
     sources: Sequence[Source], config: CascadeConfig, tuning: Tuning, workers: Workers, first: int
-) -> Iterator[Batch]:
-    """Yield the batch of each step from `first`, on the workers' device."""
+) -> Generator[Batch, None, None]:
+    """Yield the batch of each step from `first`, on the host. Beside a GPU, the cores make the next round meanwhile."""
     context = {"config": config, "tuning": tuning, "teacher": load_teacher(tuning, config.scale)}
-    all_patterns = pattern_crops(config, tuning, workers.device)
-    step_cells, host = tuning.crops * tuning.crop_side**2, Workers(torch.device("cpu"), workers.cores)
+    all_patterns = pattern_crops(config, tuning)
+    step_cells, host = tuning.crops * tuning.crop_side**2, Workers(_HOST, workers.cores)
     most = max(TUNING_ROUND // (2 * (1 + config.scale**2) * step_cells), 1) * tuning.repeats
     length = math.ceil(tuning.steps / math.ceil(tuning.steps / most))
-    for number in range(first // length, math.ceil(tuning.steps / length)):
+
+    def shards(number: int) -> Iterable[Crops]:
         plan = plan_pass(sources, config, f"tuning {number}", length * step_cells // tuning.repeats + 1, 1, 1, POSES)
-        crops = [crop for shard in host.collect(_shard, plan, **context) for crop in shard]
-        random = np.random.default_rng([config.seed, number])
-        turns = math.ceil(length * tuning.crops / len(crops))
-        order = np.concatenate([random.permutation(len(crops)) for _ in range(turns)])
-        for step in range(max(first - number * length, 0), min(length, tuning.steps - number * length)):
-            chosen = [crops[index] for index in order[step * tuning.crops : (step + 1) * tuning.crops]]
-            lr, hr = (
-                torch.stack(part)[:, None].to(workers.device) / _STEPS + 0.5 for part in zip(*chosen, strict=True)
-            )
-            patterns = all_patterns.of_step(number * length + step, tuning.patterns)
-            yield Batch(torch.cat([lr, patterns.lr]), hr, patterns.patterns, patterns.allowed)
-        del crops, chosen
+        return host.collect(_shard, plan, **context)
+
+    numbers = range(first // length, math.ceil(tuning.steps / length))
+    with closing((shards(n) for n in numbers) if workers.device == _HOST else _made_ahead(shards, numbers)) as rounds:
+        for number in numbers:
+            crops = [crop for shard in next(rounds) for crop in shard]
+            random = np.random.default_rng([config.seed, number])
+            turns = math.ceil(length * tuning.crops / len(crops))
+            order = np.concatenate([random.permutation(len(crops)) for _ in range(turns)])
+            for step in range(max(first - number * length, 0), min(length, tuning.steps - number * length)):
+                chosen = [crops[index] for index in order[step * tuning.crops : (step + 1) * tuning.crops]]
+                lr, hr = (torch.stack(part)[:, None] / _STEPS + 0.5 for part in zip(*chosen, strict=True))
+                patterns = all_patterns.of_step(number * length + step, tuning.patterns)
+                yield Batch(torch.cat([lr, patterns.lr]), hr, patterns.patterns, patterns.allowed)
+            del crops, chosen

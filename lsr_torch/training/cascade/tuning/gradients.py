@@ -16,7 +16,7 @@ from lsr_torch.training.cascade.tuning.loss import Batch, loss_gradient
 from lsr_torch.training.cascade.tuning.soft_splits import soft_splits
 from lsr_torch.training.config.tuning import Tuning
 
-_TABLES = ("basis", "thresholds", "leaves", "decoder")
+TABLES = ("basis", "thresholds", "leaves", "decoder")
 
 
 class Visits(NamedTuple):
@@ -48,7 +48,8 @@ class ByAutograd:
         self.start, self.spec, self.tuning = start, spec, tuning
 
     def __call__(self, stages: Sequence[StageTables], batch: Batch) -> list[Gradients]:
-        learned = [{key: getattr(stage, key).detach().float().requires_grad_() for key in _TABLES} for stage in stages]
+        batch = Batch(*(part.to(self.start.device) for part in batch))
+        learned = [{key: getattr(stage, key).detach().float().requires_grad_() for key in TABLES} for stage in stages]
         seen, components, gradients = [], [], []
 
         def trees(stage: StageTables, exact: Tensor, values: Tensor) -> Tensor:
@@ -64,7 +65,7 @@ class ByAutograd:
             wanted = [table for tables in learned for table in tables.values()]
             found = torch.autograd.grad(output, wanted + components, pushed, materialize_grads=True)
         for index, stage in enumerate(stages):
-            basis, thresholds, leaves, decoder = found[index * len(_TABLES) : (index + 1) * len(_TABLES)]
+            basis, thresholds, leaves, decoder = found[index * len(TABLES) : (index + 1) * len(TABLES)]
             visits = partial(Visits, *seen[index], found[len(wanted) + index])
             gradients.append(Gradients(basis, thresholds[0], leaves[0] / stage.steps[:, None], decoder, visits))
         return gradients
@@ -74,7 +75,7 @@ def _total(parts: Sequence[Gradients]) -> Gradients:
     """Add up one stage's gradients in the first part's tensors."""
     first, *others = parts
     for other in others:
-        for name in _TABLES:
+        for name in TABLES:
             getattr(first, name).add_(getattr(other, name))
     return first._replace(visits=lambda: Visits.joined(part.visits() for part in parts))
 

@@ -76,8 +76,7 @@ class Grower:
             if missing := self._missing(kept):
                 kept.append(_worth_keeping(found[index].visits(), missing))
         if self._kept and (number == self._last_step or not any(map(self._missing, self._kept.values()))):
-            with self._learner.threads():
-                side_by_side([partial(self._grow, index) for index in self._kept])
+            side_by_side([partial(self._grow, index) for index in self._kept])
             self._learner.thresholds.adopt_new_splits()
 
     def _missing(self, kept: Sequence[Visits]) -> int:

@@ -1,14 +1,14 @@
 """What tuning remembers from step to step, and how a step changes the cascade."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lsr_torch.features.quantiser import NEVER
-from lsr_torch.kernels.cpu.threads import kernel_threads, side_by_side
+from lsr_torch.kernels.cpu.threads import side_by_side
 from lsr_torch.learning import descent
 from lsr_torch.models.cascade import Cascade, Stage
 from lsr_torch.models.cascade.network import INT8_MOST, LEAST_LEAF
@@ -20,11 +20,30 @@ _STEPS_BETWEEN_WHITENERS = 20
 _NEW_MOMENTS = 0.3
 
 
+class Rates(NamedTuple):
+    """Those of one step. The last two include Adam's factor, `descent.unbiased`."""
+
+    dense: float
+    thresholds: float
+    leaves: float
+
+    @classmethod
+    def of_step(cls, number: int, tuning: Tuning) -> "Rates":
+        """Steps count from 1. The rates warm up, then fall in a line to zero."""
+        share = min(number / _WARM_UP_STEPS, 1 - (number - 1) / tuning.steps)
+        adam_share = share * descent.unbiased(number)
+        return cls(tuning.rate * share, tuning.threshold_rate * adam_share, tuning.leaf_rate * adam_share)
+
+
+def finds_whiteners(number: int) -> bool:
+    return number % _STEPS_BETWEEN_WHITENERS == 1
+
+
 class LeafLearner:
     """Keeps one stage's leaves as floats, and gives them to the stage rounded."""
 
-    def __init__(self, stage: Stage, kernels: bool) -> None:
-        self.stage, self.kernels = stage, kernels
+    def __init__(self, stage: Stage) -> None:
+        self.stage = stage
         self.leaves = stage.forest.leaves[0] * stage.steps[:, None]
         trees, _, size, components = self.leaves.shape
         nodes, zeros = sum(2**level for level in descent.moving_levels(stage.forest.depth)), self.leaves.new_zeros
@@ -39,15 +58,11 @@ class LeafLearner:
         self.whitener.copy_(descent.whiteners(self.moments))
 
     def step(self, gradient: Tensor, rate: float) -> None:
-        stage, arguments = self.stage, (self.leaves, gradient, self.whitener, self.means, self.squares, rate)
-        if self.kernels:
-            from lsr_torch.kernels.cpu import leaf_steps
+        from lsr_torch.kernels.cpu import leaf_steps
 
-            stage.steps.numpy()[:] = leaf_steps.step_leaves(*arguments).clip(LEAST_LEAF) / INT8_MOST
-            leaf_steps.round_leaves(self.leaves, stage.steps, stage.forest.leaves)
-        else:
-            descent.step_leaves(*arguments)
-            stage.set_leaves(self.leaves)
+        stage, arguments = self.stage, (self.leaves, gradient, self.whitener, self.means, self.squares, rate)
+        stage.steps.numpy()[:] = leaf_steps.step_leaves(*arguments).clip(LEAST_LEAF) / INT8_MOST
+        leaf_steps.round_leaves(self.leaves, stage.steps, stage.forest.leaves)
 
 
 class ThresholdLearner:
@@ -67,7 +82,7 @@ class ThresholdLearner:
             self.squares[new] = self.squares[self._splitting].median()
         self._splitting |= new
 
-    def step(self, gradients: Sequence[Tensor], rate: float) -> None:
+    def step(self, gradients: Sequence[Tensor], rate: float | Tensor) -> None:
         gradient = torch.cat([part.flatten() for part in gradients])
         self.means.lerp_(gradient, descent.NEW_MEAN)
         self.squares.lerp_(gradient.square(), descent.NEW_SQUARE)
@@ -78,15 +93,14 @@ class ThresholdLearner:
 
 
 class Learner:
-    """Changes `network` in place."""
+    """Changes `network` in place, on a CPU."""
 
-    def __init__(self, network: Cascade, tuning: Tuning, kernels: bool) -> None:
-        self.network, self.tuning, self.kernels = network, tuning, kernels
-        stages = network.stages
+    def __init__(self, network: Cascade, tuning: Tuning) -> None:
+        self.network, self.tuning, stages = network, tuning, network.stages
         self._dense = {
             name: descent.Soap(torch.stack([getattr(s, name) for s in stages])) for name in ("basis", "decoder")
         }
-        self.leaves, self.thresholds = [LeafLearner(stage, kernels) for stage in stages], ThresholdLearner(stages)
+        self.leaves, self.thresholds = list(map(LeafLearner, stages)), ThresholdLearner(stages)
 
     def state(self) -> dict[str, Tensor]:
         """Every tensor that a later step depends on. Copy into them to resume."""
@@ -96,29 +110,22 @@ class Learner:
         return {name: value for name, value in own.items() if isinstance(value, Tensor)} | self.network.state_dict()
 
     def step(self, number: int, found: Sequence[Gradients]) -> None:
-        """Take step `number`, counted from 1. The rate warms up, then falls in a line to zero."""
-        tuning, stages = self.tuning, self.network.stages
-        share = min(number / _WARM_UP_STEPS, 1 - (number - 1) / tuning.steps)
-        adam_share = share * descent.unbiased(number)
+        """Take step `number`, counted from 1."""
+        tuning, stages, rates = self.tuning, self.network.stages, Rates.of_step(number, self.tuning)
 
         def step_dense() -> None:
             for name, soap in self._dense.items():
                 directions = soap.direction(torch.stack([getattr(gradients, name) for gradients in found]), number)
                 for stage, direction in zip(stages, directions, strict=True):
-                    getattr(stage, name).sub_(direction, alpha=tuning.rate * share)
+                    getattr(stage, name).sub_(direction, alpha=rates.dense)
             if tuning.softness and tuning.threshold_rate:
-                self.thresholds.step([gradients.thresholds for gradients in found], tuning.threshold_rate * adam_share)
+                self.thresholds.step([gradients.thresholds for gradients in found], rates.thresholds)
 
         def step_leaves(learner: LeafLearner, gradients: Gradients) -> None:
-            if number % _STEPS_BETWEEN_WHITENERS == 1:
+            if finds_whiteners(number):
                 learner.follow(gradients.visits().coefficients)
-            learner.step(gradients.leaves, tuning.leaf_rate * adam_share)
+            learner.step(gradients.leaves, rates.leaves)
 
         tasks: list[Callable[[], None]] = [step_dense]
         tasks += [partial(step_leaves, *pair) for pair in zip(self.leaves, found, strict=True)]
-        with self.threads():
-            side_by_side(tasks)
-
-    def threads(self) -> AbstractContextManager[None]:
-        """Within this, `side_by_side` suits the device. A GPU's work is queued from this thread."""
-        return nullcontext() if self.kernels else kernel_threads(1)
+        side_by_side(tasks)

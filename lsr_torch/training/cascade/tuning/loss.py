@@ -1,4 +1,7 @@
-"""What tuning minimises: a weighted squared error on crops, and a penalty on patterns that drift from their input."""
+"""What tuning minimises: a weighted squared error on crops, and a penalty on patterns that drift from their input.
+
+`gpu/loss.py` has the same gradient as Triton kernels, which are tested against this.
+"""
 
 from typing import NamedTuple
 
@@ -13,9 +16,9 @@ from lsr_torch.training.config.tuning import Tuning
 # A crop's outer cells give no loss, since what lay beyond them in the image is not what mirroring puts there.
 RIM = 2
 # The penalty on a pattern reaches its full strength at this many levels more drift than is allowed.
-_FULL_EXCESS = 8
-_DRIFT_WEIGHT = 3
-_LARGEST_SWING = 1.25  # How far from mid-grey a pattern's pixel may go for free, where white is 0.5 away.
+FULL_EXCESS = 8
+DRIFT_WEIGHT = 3
+LARGEST_SWING = 1.25  # How far from mid-grey a pattern's pixel may go for free, where white is 0.5 away.
 
 
 class Batch(NamedTuple):
@@ -62,10 +65,10 @@ def _drift_gradient(output: Tensor, batch: Batch, scale: int) -> Tensor:
     """A pull toward the input, only where it has drifted too far. A constant one would cost photos 0.15 dB."""
     found = drift(output, batch.patterns)
     size = local_means(found.abs())
-    strength = ((size - batch.allowed) / _FULL_EXCESS).clamp(0, 1) * _DRIFT_WEIGHT
+    strength = ((size - batch.allowed) / FULL_EXCESS).clamp(0, 1) * DRIFT_WEIGHT
     # Swings within a cell cancel in the drift, so they are bounded on their own.
-    swing = (output - 0.5) / _LARGEST_SWING
-    pull = _for_each_pixel(found * strength / (size + 1), scale) + (swing - swing.clamp(-1, 1)).tanh() * _DRIFT_WEIGHT
+    swing = (output - 0.5) / LARGEST_SWING
+    pull = _for_each_pixel(found * strength / (size + 1), scale) + (swing - swing.clamp(-1, 1)).tanh() * DRIFT_WEIGHT
     # The weights' gradients grow with the swings, and those of one runaway crop would drown all the others.
     damping = swing.abs().amax((-2, -1), keepdim=True).clamp(min=1).square()
     return _without_rim(pull / damping, scale)

@@ -43,9 +43,9 @@ def _draw(config: CascadeConfig, side: int, random: np.random.Generator) -> Patt
     return PatternCrops(lr, pattern, lanczos_drift + _BEYOND_LANCZOS)
 
 
-def pattern_crops(config: CascadeConfig, tuning: Tuning, device: torch.device) -> PatternCrops:
+def pattern_crops(config: CascadeConfig, tuning: Tuning) -> PatternCrops:
     """All that a run needs."""
     side, random = tuning.crop_side, np.random.default_rng([config.seed, *b"patterns"])
     drawn = [_draw(config, side, random) for _ in range(min(tuning.steps * tuning.patterns, _MOST_CELLS // side**2))]
     none = PatternCrops(*[torch.empty(0, 1, side, side)] * 3)
-    return PatternCrops(*(torch.cat(parts).to(device) for parts in zip(none, *drawn, strict=True)))
+    return PatternCrops(*(torch.cat(parts) for parts in zip(none, *drawn, strict=True)))
