@@ -86,6 +86,8 @@ def tables(network):
 def test_the_loss(scale, patterns):
     torch.manual_seed(0)
     hr, inputs = torch.rand(2, 1, 9 * scale, 12 * scale), torch.rand(2 + patterns, 1, 9, 12)
+    # Lines in each direction, which are symmetric about a column and about a row.
+    inputs[2:3, ..., :7], inputs[3:, :, :7] = inputs[2:3, ..., :1].clone(), inputs[3:, :, :1].clone()
     batch = loss.Batch(inputs, hr, inputs[2:], torch.rand_like(inputs[2:]) * 60)
     # Errors of two sizes, a pattern that drifts by about what it is allowed, and one that runs away.
     noise = torch.randn(4, *hr.shape[1:]) * torch.tensor([0.01, 0.2, 0.4, 1])[:, None, None, None]

@@ -39,12 +39,30 @@ def test_patterns_cost_nothing_until_they_drift_further_than_with_lanczos(overri
     config = config_with("tuning.patterns=1", *overrides)
     batch = pattern_batch(config)
     assert torch.equal(batch.lr, batch.patterns) == (not overrides)
-    assert not loss_gradient(enlarge(batch.lr, config.scale, "lanczos"), batch, config.tuning).any()
+    gradient = loss_gradient(enlarge(batch.lr, config.scale, "lanczos"), batch, config.tuning)
+    # A codec's noise makes Lanczos's output asymmetric. That penalty moves no cell's mean.
+    assert block_means(gradient, config.scale).abs().max() < 1e-6 and bool(gradient.any()) == bool(overrides)
 
     grey = torch.full((len(batch.lr), *batch.hr.shape[1:]), 0.5)
     pulled = grey - 0.02 * loss_gradient(grey, batch, config.tuning)
     before, after = (drift(output, batch.patterns)[..., RIM:-RIM, RIM:-RIM].abs().mean() for output in (grey, pulled))
     assert after < before - 5
+
+
+@pytest.mark.parametrize("scale", [2, 3])
+def test_a_chequer_that_leans_into_stripes_is_pulled_upright_but_hatching_may_lean(scale):
+    diagonals, across_a_cell = torch.arange(24) + torch.arange(24)[:, None], torch.linspace(-1, 1, scale).repeat(24)
+    lean = 0.1 * across_a_cell * across_a_cell[:, None]  # It leaves each cell's mean as it is.
+
+    def gradient(period):
+        pattern = (diagonals % period == 0).float()[None, None]
+        output = functional.interpolate(pattern, scale_factor=scale) + lean
+        batch = Batch(pattern, output[:0], pattern, torch.ones_like(pattern))
+        return loss_gradient(output, batch, config_with().tuning)[0, 0]
+
+    inner = (slice(RIM * scale, -RIM * scale),) * 2
+    assert torch.equal(gradient(2).sign()[inner], lean.sign()[inner])
+    assert not gradient(3).any()
 
 
 def test_a_pattern_that_runs_away_is_pulled_back_without_drowning_the_rest():

@@ -1,4 +1,4 @@
-"""What tuning minimises: a weighted squared error on crops, and a penalty on patterns that drift from their input.
+"""What tuning minimises: a weighted squared error on crops, and a penalty on patterns that come out distorted.
 
 `gpu/loss.py` has the same gradient as Triton kernels, which are tested against this.
 """
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from lsr_torch.imaging.colour import WHITE
+from lsr_torch.imaging.padding import pad_symmetric
 from lsr_torch.training.cascade.weighting import block_means, cell_weights, local_means
 from lsr_torch.training.config.tuning import Tuning
 
@@ -19,6 +20,10 @@ RIM = 2
 FULL_EXCESS = 8
 DRIFT_WEIGHT = 3
 LARGEST_SWING = 1.25  # How far from mid-grey a pattern's pixel may go for free, where white is 0.5 away.
+# How far a pixel may be from its mirror image in a symmetric pattern for free, and how much further its penalty
+# reaches full strength, in 8-bit levels.
+FREE_ASYMMETRY, FULL_ASYMMETRY = 8, 16
+SYMMETRY_REACH = 2  # A pattern is symmetric at a pixel if it is so this far around it.
 
 
 class Batch(NamedTuple):
@@ -61,6 +66,20 @@ def _error_gradient(error: Tensor, scale: int, tuning: Tuning) -> Tensor:
     return error * _for_each_pixel(_without_rim(weights) * WHITE, scale)
 
 
+def _symmetry_gradient(output: Tensor, patterns: Tensor, scale: int) -> Tensor:
+    """A pull toward cells that are symmetric from left to right, wherever the pattern is.
+
+    Drift does not show a chequer that has turned into diagonal stripes, because its cells keep their means.
+    """
+    side = 2 * SYMMETRY_REACH + 1
+    rows = pad_symmetric(patterns, SYMMETRY_REACH).unfold(-1, side, 1)
+    is_symmetric = (rows == rows.flip(-1)).all(-1).unfold(-2, side, 1).all(-1)
+    cells = output.unflatten(-1, (-1, scale))
+    asymmetry = (cells - cells.flip(-1)).flatten(-2) * WHITE
+    excess = functional.softshrink(asymmetry, FREE_ASYMMETRY) / FULL_ASYMMETRY
+    return excess.clamp(-1, 1) * _for_each_pixel(is_symmetric, scale)
+
+
 def _drift_gradient(output: Tensor, batch: Batch, scale: int) -> Tensor:
     """A pull toward the input, only where it has drifted too far. A constant one would cost photos 0.15 dB."""
     found = drift(output, batch.patterns)
@@ -69,6 +88,8 @@ def _drift_gradient(output: Tensor, batch: Batch, scale: int) -> Tensor:
     # Swings within a cell cancel in the drift, so they are bounded on their own.
     swing = (output - 0.5) / LARGEST_SWING
     pull = _for_each_pixel(found * strength / (size + 1), scale) + (swing - swing.clamp(-1, 1)).tanh() * DRIFT_WEIGHT
+    pull += _symmetry_gradient(output, batch.patterns, scale)
+    pull += _symmetry_gradient(output.mT, batch.patterns.mT, scale).mT
     # The weights' gradients grow with the swings, and those of one runaway crop would drown all the others.
     damping = swing.abs().amax((-2, -1), keepdim=True).clamp(min=1).square()
     return _without_rim(pull / damping, scale)

@@ -15,7 +15,8 @@ from lsr_torch.training.config.tuning import Tuning
 WHITE, RIM = tl.constexpr(colour.WHITE), tl.constexpr(loss.RIM)
 AROUND, TYPICAL_ERROR = tl.constexpr(weighting.CELLS_AROUND), tl.constexpr(weighting.TYPICAL_ERROR)
 FULL_EXCESS, DRIFT_WEIGHT = tl.constexpr(loss.FULL_EXCESS), tl.constexpr(loss.DRIFT_WEIGHT)
-LARGEST_SWING = tl.constexpr(loss.LARGEST_SWING)
+LARGEST_SWING, SYMMETRY_REACH = tl.constexpr(loss.LARGEST_SWING), tl.constexpr(loss.SYMMETRY_REACH)
+FREE_ASYMMETRY, FULL_ASYMMETRY = tl.constexpr(loss.FREE_ASYMMETRY), tl.constexpr(loss.FULL_ASYMMETRY)
 _CELLS = 32 * WIDENING
 
 
@@ -49,10 +50,33 @@ def measure_cells(
     tl.store(measures + cell, (mean - pattern) * WHITE, cell < cells)
 
 
+@triton.jit
+def _symmetries(
+    pattern: tl.tensor, y: tl.tensor, x: tl.tensor, height: tl.tensor, width: tl.tensor, exists: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """Say whether the pattern around each cell is symmetric from left to right, and from top to bottom."""
+    SIDE: tl.constexpr = 2 * SYMMETRY_REACH + 1
+    tap = tl.arange(0, triton.next_power_of_2(SIDE * SIDE))[None, :]
+    down, right, read = tap // SIDE - SYMMETRY_REACH, tap % SIDE - SYMMETRY_REACH, exists & (tap < SIDE * SIDE)
+    row, column = mirror(y + down, height) * width, mirror(x + right, width)
+    window = tl.load(pattern + row + column, read, 0.0)
+    across = tl.abs(window - tl.load(pattern + row + mirror(x - right, width), read, 0.0))
+    upright = tl.abs(window - tl.load(pattern + mirror(y - down, height) * width + column, read, 0.0))
+    return tl.max(across, 1, keep_dims=True) == 0, tl.max(upright, 1, keep_dims=True) == 0
+
+
+@triton.jit
+def _symmetry_gradient(pixels: tl.tensor, mirrored: tl.tensor, is_symmetric: tl.tensor) -> tl.tensor:
+    asymmetry = (pixels - tl.load(mirrored, is_symmetric, 0.0)) * WHITE
+    size = tl.minimum(tl.maximum(tl.abs(asymmetry) - FREE_ASYMMETRY, 0.0) / FULL_ASYMMETRY, 1.0)
+    return tl.where(is_symmetric, tl.where(asymmetry < 0, -size, size), 0.0)
+
+
 @kernel
 def push_pixels(
     output: tl.tensor,
     hr: tl.tensor,
+    patterns: tl.tensor,
     allowed: tl.tensor,
     measures: tl.tensor,
     darkest: tl.tensor,
@@ -85,6 +109,11 @@ def push_pixels(
     swing, pattern = (pixels - 0.5) / LARGEST_SWING, image - crop_cells // (height * width)
     fading = tl.exp(-2 * tl.maximum(tl.abs(swing) - 1, 0.0))
     bounded = tl.where(swing < 0, fading - 1, 1 - fading) / (1 + fading)  # The tanh of the swing beyond 1.
+    across, upright = _symmetries(patterns + pattern * height * width, y, x, height, width, in_pattern)
+    phase = tl.arange(0, triton.next_power_of_2(SCALE * SCALE))[None, :]
+    to_right, to_below = SCALE - 1 - 2 * (phase % SCALE), (SCALE - 1 - 2 * (phase // SCALE)) * SCALE * width
+    pull += _symmetry_gradient(pixels, output + at + to_right, across & in_pattern & exists)
+    pull += _symmetry_gradient(pixels, output + at + to_below, upright & in_pattern & exists)
     low, high = tl.load(darkest + pattern, in_pattern, 0.5), tl.load(lightest + pattern, in_pattern, 0.5)
     damping = tl.maximum(tl.maximum(0.5 - low, high - 0.5) / LARGEST_SWING, 1.0)
     on_patterns = (pull + bounded * DRIFT_WEIGHT) / (damping * damping)
@@ -101,7 +130,7 @@ def loss_gradient(output: Tensor, batch: loss.Batch, tuning: Tuning) -> Tensor:
     measure_cells[grid](output, batch.hr, batch.patterns, measures, *counts, width, **sizes)
     extremes = output[len(batch.hr) :].flatten(1).aminmax(dim=1)
     push_pixels[grid](
-        *(output, batch.hr, batch.allowed, measures, *extremes, gradient, *counts, height, width),
+        *(output, batch.hr, batch.patterns, batch.allowed, measures, *extremes, gradient, *counts, height, width),
         power=float(tuning.weighting),
         floor=float(tuning.error_floor),
         **sizes,
