@@ -47,16 +47,16 @@ def _older_setting(read: Callable[[], Any]) -> Any:
 
 @cache
 def _spend_deprecation_warning() -> None:
-    """PyTorch 2.9 warns once when `allow_tf32` is used, and the user has not used it."""
+    """Trigger PyTorch 2.9's one-time warning about `allow_tf32` silently, since the user's code did not cause it."""
     with warnings.catch_warnings(action="ignore"):
         _older_setting(lambda: torch.backends.cudnn.allow_tf32)
 
 
 def _switch_tf32_off(undo: ExitStack) -> None:
-    """PyTorch has `fp32_precision` flags and older settings. Both are switched, so that they go on agreeing.
+    """Disable TF32 in both the `fp32_precision` flags and the older settings, so that they stay consistent.
 
-    A flag shows its parent's value unless it has its own. So parents go first: a flag that still allows TF32 after
-    that has its own value, and the others are restored as inheriting.
+    A flag reports its parent's value unless it has its own. So parents are switched first. A flag that still allows
+    TF32 after that must have its own value, and the others are restored to inherit.
     """
     backends: Any = torch.backends
     cudnn, matmul, mkldnn = backends.cudnn, backends.cuda.matmul, backends.mkldnn
@@ -78,7 +78,7 @@ def _switch_tf32_off(undo: ExitStack) -> None:
     for flag in (backends, cudnn):
         if flag.fp32_precision == "tf32":
             switch(flag)
-    # An older setting writes its flags too, in one step that no other thread can see half done.
+    # Writing an older setting also writes its flags, atomically, so no other thread can see them disagree.
     if cudnn_allows:
         keep(cudnn.conv, cudnn)
         keep(cudnn.rnn, cudnn)

@@ -30,7 +30,7 @@ _STRIP_PIXELS = 1 << 16  # A strip's moments then stay in a CPU's cache.
 
 
 class _MeanOverImages(Metric):
-    """Keeps one score an image, so that sizes may differ from one update to the next."""
+    """Keeps one score per image, so that sizes may differ from one update to the next."""
 
     higher_is_better = True
     is_differentiable = False
@@ -44,7 +44,8 @@ class _MeanOverImages(Metric):
             raise UsageError(f"border must be a whole number from 0 and data_range positive: {border}, {data_range}")
         self.border, self.data_range, self.quantise, self.rgb = border, data_range, quantise, rgb
         self.least_side = 2 * border + span
-        # A MetricCollection merges for good any metrics whose states have equal names and first values.
+        # A MetricCollection permanently merges metrics whose states have equal names and first values, so the name is
+        # unique to these settings.
         self._state_name = f"{name}_{border}_{data_range:g}_{quantise}{'_rgb' * rgb}".replace(".", "_")
         self.add_state(self._state_name, default=[], dist_reduce_fx="cat")
 
@@ -179,7 +180,8 @@ class SSIM(_MeanOverImages):
 
 
 def _window_means(maps: Tensor, taps: list[float]) -> Tensor:
-    # Two passes of shifted sums: a fifth of the work of torchmetrics' 2-D convolution, and safe from TF32 and autocast.
+    # Two passes of shifted sums take a fifth of the work of torchmetrics' 2-D convolution, and are not affected by TF32
+    # or autocast.
     for axis in (-2, -1):
         size = maps.shape[axis] - len(taps) + 1
         total = maps.narrow(axis, 0, size) * taps[0]

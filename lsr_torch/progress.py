@@ -13,15 +13,15 @@ class _Lines(tqdm):
     _last_line = -math.inf
 
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
-        if msg != "":  # That would only clear the bar.
+        if msg != "":  # An empty message only asks to clear the bar.
             print(" ".join(str(self).split()), file=sys.stderr, flush=True)
         return True
 
     def clear(self, nolock: bool = False) -> None:
-        """A line stays where it is."""
+        """Do nothing, since a line in a log cannot be erased."""
 
     def refresh(self, nolock: bool = False, lock_args: Any = None) -> None:
-        """Write a line if one is due. tqdm also asks after every message, with `nolock`, when its count is stale."""
+        """Write a line if one is due. Skip tqdm's `nolock` calls after each message, since their count is stale."""
         if not (self.disable or nolock) and self._time() >= max(self.start_t, self._last_line) + self.mininterval:
             self._last_line = self._time()
             self.display()
@@ -31,7 +31,7 @@ class _Lines(tqdm):
 
 
 def progress_bar(*arguments: Any, **options: Any) -> tqdm:
-    """Take tqdm's arguments."""
+    """Return a bar on a terminal, and otherwise one that writes plain lines. The arguments are tqdm's."""
     if sys.stderr.isatty():
         return tqdm(*arguments, **options)
     done = "{percentage:.0f}%, {elapsed} gone, {remaining} left"

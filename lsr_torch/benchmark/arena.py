@@ -89,7 +89,7 @@ class Arena:
 
     @cached_property
     def crop(self) -> Tensor:
-        """The part of the luma, on the CPU, whose share of hard pixels is nearest the whole's, as time follows it."""
+        """A crop of the luma, on the CPU, with about the same share of hard pixels, since the time depends on that."""
         luma = self.luma.cpu()
         hard = functional.avg_pool2d(self.hard_pixels(luma), self.scale)
         height, width = (min(max(self.crop_side // self.scale, 1), length) for length in luma.shape[-2:])

@@ -19,7 +19,7 @@ def _resident_peak(call: Call) -> int:
     spare.clear()
     gc.collect(1)
     if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)  # Or the call would reuse, unseen, the pages that others freed.
+        ctypes.CDLL(None).malloc_trim(0)  # Otherwise the call could reuse freed pages without growing the process.
     process, done = psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 

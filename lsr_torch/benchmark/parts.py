@@ -120,7 +120,7 @@ def _choosing_at(arena: Arena, factor: float) -> Rows:
 
 
 def choosing(arena: Arena) -> Rows:
-    """What `auto` costs beside each model's enlargement. A lossless picture is the dearest to judge."""
+    """Time `auto` relative to each model's enlargement, on a lossless picture, which is the slowest kind to judge."""
     by_factor = {factor: _choosing_at(arena, factor) for factor in CHOOSING_SIZES}
     return [
         {"name": name, **by_factor[1][index], "sizes": [rows[index] for rows in by_factor.values()]}

@@ -49,7 +49,7 @@ def _series(row: Row) -> str | None:
 
 
 def _unbeaten(points: list[_Point]) -> Iterator[_Point]:
-    """The points that are sharper than every faster one, from the fastest."""
+    """Yield the Pareto front: the points with a higher PSNR than every faster one, fastest first."""
     best = None
     for point in sorted(points):
         if best is None or point.psnr > best:

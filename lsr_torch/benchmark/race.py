@@ -20,7 +20,7 @@ _TIME = "ns_per_pixel"
 
 def peak_mib(job: Job, times: list[float]) -> float:
     """Run a job once, and add its seconds to `times`."""
-    # Warmed up on a corner, so that loading code is not counted, but a runtime's own pool of buffers is.
+    # Warming up on a corner leaves the loading of code out of the peak, but not the growth of a runtime's buffer pool.
     job.warm_up()
     return peak_bytes(partial(timed, job, job.lr.device, times), job.lr.device) / MIB
 

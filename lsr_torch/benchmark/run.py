@@ -109,7 +109,7 @@ def run_benchmark(
         "fallbacks": arena.fallbacks,
         "skipped": {},
     }
-    if quality:  # First, so that a wrong folder costs no wait.
+    if quality:  # This comes first, so that a wrong folder fails before any timing.
         (arena.scored_set,) = open_sets([quality], Protocol(scale))
         report["quality"] = measure_quality(arena, arena.scored_set)
     for part in dict.fromkeys(parts):

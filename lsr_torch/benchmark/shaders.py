@@ -42,7 +42,7 @@ def _samples(images: ImageSet | None) -> list[Sample]:
     for path in images.hr_files:
         try:
             samples.append(images.read(path, _PROTOCOL, _CPU))
-        except MediaError:  # Scoring the models has named it already.
+        except MediaError:  # The error was already reported when the models were scored.
             continue
     return samples
 
@@ -64,7 +64,7 @@ def _psnr(enlarged: Sequence[Tensor], samples: Sequence[Sample]) -> float:
 
 
 def _scores(files: Mapping[str, Path | None], samples: Sequence[Sample]) -> dict[str, float]:
-    """The first of the files is None. A shader that never runs gives no error, so each is compared with that."""
+    """Score each shader. The first file is None, for no shader, and a shader that gives the same output never ran."""
     clip, plain, scores = _as_clip(samples), None, {}
     for name, path in files.items():
         log.info("Scoring: %s", name)

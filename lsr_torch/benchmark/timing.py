@@ -1,4 +1,4 @@
-"""Timing calls in turns, so that a change in the machine's speed falls on all of them alike."""
+"""Timing calls in turns, so that a change in the machine's speed affects all of them equally."""
 
 from collections.abc import Callable, Hashable, Mapping
 from time import perf_counter
@@ -12,7 +12,7 @@ Call = Callable[[], object]
 # A turn repeats a quick call until this many seconds have passed, or it has run this many times.
 TURN_SECONDS = 0.08
 TURN_CALLS = 16
-# A slow call sits out the remaining rounds once it has had this many seconds for each round asked for.
+# A slow call skips the remaining rounds once it has used this many seconds per round that was asked for.
 SECONDS_A_ROUND = 0.3
 
 

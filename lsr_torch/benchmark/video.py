@@ -68,6 +68,6 @@ def time_video(model: LSR, frames: int = 60) -> dict[str, float]:
             "FFmpeg Lanczos": lambda: run_lanczos(source, (TIMED_SIZE[0] * model.scale, TIMED_SIZE[1] * model.scale)),
         }
         calls["without encoder"]()  # The first call loads the kernels.
-        # A round of its own for each, because a clip takes longer than the timer allows a call that it repeats.
+        # Each round is a separate call, because the timer would stop repeating something as slow as a clip.
         rounds = [time_in_turns(calls, 1, model.device) for _ in range(TIMED_ROUNDS)]
     return {name: frames / median(seconds for times in rounds for seconds in times[name]) for name in calls}

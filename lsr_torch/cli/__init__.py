@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     log = logging.getLogger("lsr_torch")
     log.handlers = [logging.StreamHandler()]
     log.setLevel(logging.INFO)
-    # A polite kill then removes partial files, as Ctrl-C does.
+    # SIGTERM then removes partial files, as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         lsr.main(arguments, prog_name="lsr")

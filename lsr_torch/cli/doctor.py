@@ -59,7 +59,7 @@ def command(device: str) -> None:
     """
     log = logging.getLogger("lsr_torch")
     click.get_current_context().call_on_close(partial(log.setLevel, log.level))
-    log.setLevel(logging.ERROR)  # The findings say the same.
+    log.setLevel(logging.ERROR)  # The findings already report what the warnings would.
     _section("Versions", versions())
     findings = _examine(device)
     if failed := sum(finding.status == "FAIL" for finding in findings.values()):

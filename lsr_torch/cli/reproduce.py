@@ -93,7 +93,8 @@ def real(
     from lsr_torch.plain_text import json_text
 
     def run_upscale(arguments: list[str]) -> None:
-        # The command itself, so that its defaults are what is measured. It would speak only of scratch files.
+        # Run the command itself, so that its defaults are measured. Its output names only scratch files, so it is
+        # hidden.
         options = ["--device", device, "--model", model]
         with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO())), _choosing_quietly():
             upscale.command.main([*arguments, *options], "lsr upscale", standalone_mode=False)

@@ -58,7 +58,8 @@ def command(inputs: tuple[str, ...], **options: Any) -> None:
 
     settings = Settings(**options)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="PIL")  # They name no file, and what matters is reported anyway.
+        # Pillow's warnings name no file, and real problems are reported anyway.
+        warnings.filterwarnings("ignore", module="PIL")
         if STANDARD_STREAM in (*inputs, settings.out):
             enlarge_piped(list(inputs), settings, on_written=print_path)
             return

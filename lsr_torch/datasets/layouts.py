@@ -74,7 +74,7 @@ def _layout(folder: Path, files: list[Path], scale: int) -> Layout:
         return Layout(files, None)
     if others := len(files) - sum(map(len, roles)):
         log.warning("%s: passed over %d images that are named neither HR nor LR", folder, others)
-    # Some sets hold HR images for each scale, which show it by their names or by the LR files beside them.
+    # Some sets have separate HR images for each scale. Their names, or the LR files beside them, show which scale.
     hr, lr = ([file for file in role if named_scale(*names[file]) in (None, scale)] for role in roles)
     if not hr:
         own = named_scale(*names[roles[0][0]])

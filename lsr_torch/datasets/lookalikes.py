@@ -19,14 +19,17 @@ _MOST_SEARCHED = 500  # A larger set has this many of its images compared with a
 
 
 class Look(NamedTuple):
-    """`edges` is a thumbnail's fine detail, as a vector of length 1, or less if it has next to none."""
+    """An image's size and a fingerprint of it.
+
+    `edges` is a thumbnail's fine detail, as a vector of length at most 1.
+    """
 
     size: tuple[int, int]
     edges: np.ndarray
 
 
 def look_of(image: Tensor) -> Look:
-    """Summarise float (C, H, W). Only detail is compared, since any two skies or vignettes have like thumbnails."""
+    """Fingerprint float (C, H, W). Only detail counts, since any two skies or vignettes have similar thumbnails."""
     small = interpolate(image.mean(0)[None, None].cpu(), (_SIDE, _SIDE), mode="bilinear", antialias=True)[0, 0]
     steps = small.diff(dim=0).diff(dim=1).flatten()
     return Look((image.shape[-2], image.shape[-1]), normalize(steps, dim=0, eps=0.01).numpy())

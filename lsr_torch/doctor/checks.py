@@ -46,7 +46,8 @@ def _training(device: torch.device, asked: str) -> Iterator[Check]:
     elif device != CPU:  # No other device trains.
         device, asked = CPU, "cpu"
     for name, (arguments, _) in training.RUNS.items():
-        # With "auto" tuning may move to the CPU. Only a run that grows trees needs it, in case XGBoost has no CUDA.
+        # With "auto", tuning may move to the CPU and leave the GPU untested. So only a run that grows trees gets
+        # "auto", which it needs if XGBoost has no CUDA.
         where = str(device) if "init" in arguments else asked
         yield f"{name} on {device}", partial(training.check_training, name, where)
     yield f"a step of tuning {training.TIMED} on {device}", partial(training.check_step_times, device)

@@ -51,7 +51,7 @@ def check_reference(loader: Loader, device: torch.device) -> Finding:
 
 
 def check_kernels(loader: Loader, device: torch.device, backend: str) -> Finding:
-    """A GPU gets the whole photo, which fills it, and so gives any race between threads its chance."""
+    """Compare the kernels with the reference. A GPU gets the whole photo, so that a race between threads can show."""
     model, lr = loader(device=device, backend=backend), (_crop() if device.type == "cpu" else photo()).to(device)
     results: list[Tensor] = []
     with warnings.catch_warnings():

@@ -125,7 +125,8 @@ def score_real_files(
         require_extra("video", "Scoring clips")
     folders = [*photos, *screens, *clips]
     names = dict(zip(folders, distinct_names(folders), strict=True))
-    files = {folder: find_images([folder]) for folder in folders}  # First, so that a wrong folder costs no wait.
+    # List the files first, so that a wrong folder fails at once.
+    files = {folder: find_images([folder]) for folder in folders}
 
     def by_name(folder: Path, gains: Iterator[float]) -> dict[str, float]:
         top = folder if folder.is_dir() else folder.parent

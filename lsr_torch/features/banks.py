@@ -23,7 +23,7 @@ class FilterBank(Frozen, nn.Conv2d):
         nn.init.zeros_(self.weight)
 
     def assign(self, filters: Tensor) -> Self:
-        """Take one filter a row."""
+        """Set the weights from a matrix with one filter per row."""
         self.weight.copy_(filters.reshape(self.weight.shape))
         return self
 

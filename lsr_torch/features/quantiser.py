@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lsr_torch.frozen import Frozen
 
-# Codes run from 0 to twice this. The next is left free, as the threshold that nothing reaches.
+# Codes run from 0 to twice this. No code reaches 255, so that threshold sends every sample left.
 MIDDLE_CODE = 127
 NEVER = 255
 MIN_SPREAD = 1e-4

@@ -30,7 +30,8 @@ def blurred(planes: Tensor) -> Tensor:
 
 def _measures(planes: Tensor, axis: int) -> Tensor:
     a, b, c, d, e = _along(planes, axis, RADIUS)
-    # Decoders double chroma by a triangle filter, which makes every other third difference zero.
+    # Decoders upsample chroma with a triangle filter, which makes every second third-order difference zero. Taking the
+    # smaller of two neighbouring differences detects that.
     third = torch.minimum((d - a + 3 * (b - c)).abs(), (e - b + 3 * (c - d)).abs())
     return torch.stack([third, (b + d - 2 * c).abs(), (e - a).abs()], dim=1)
 

@@ -15,13 +15,13 @@ from lsr_torch.imaging.colour import (
 )
 from lsr_torch.imaging.resize import enlarge
 
-# Pixels are held within this many times the range, so that no square overflows.
+# Pixels are clamped to this many times the range, so that no square overflows.
 PIXEL_BOUND = 1000.0
 # The chroma model's gates, and the terms of each of its steps.
 GATES, TERMS = 3, 9
 # How far beyond black and white a shaded surface is taken to lose its colour.
 SHADE_MARGIN = 0.1
-# Keeps a division from zero.
+# This prevents division by zero.
 TINY = 1e-9
 
 
@@ -30,9 +30,9 @@ def _finite(image: Tensor, pixel_range: float) -> Tensor:
 
 
 def split(image: Tensor, pixel_range: float) -> tuple[Tensor, Tensor | None]:
-    """Return finite luma in [0, 1] and, for RGB, what it leaves of each channel.
+    """Return finite luma in [0, 1] and, for RGB, each channel's remainder after luma is subtracted.
 
-    That remainder is a sum of Cb and Cr, so `merge` equals a trip through YCbCr.
+    That remainder is a linear combination of Cb and Cr, so `merge` gives the same result as converting through YCbCr.
     """
     image = _finite(image, pixel_range)
     luma = to_luma(image)

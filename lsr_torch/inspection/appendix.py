@@ -1,4 +1,4 @@
-"""Operations an output pixel, and parameters, by the formulas in the paper's appendix."""
+"""Operations per output pixel, and parameters, by the formulas in the paper's appendix."""
 
 from dataclasses import dataclass
 
@@ -32,7 +32,7 @@ def _product(inputs: int, outputs: int) -> Cost:
 
 
 def _trees(forest: Forest) -> Cost:
-    """One comparison a level. A parent holds an index and a threshold."""
+    """Count one comparison per level. An inner node stores a feature's index and a threshold."""
     return Cost(forest.depth * forest.trees, 2 * forest.features.numel() + forest.leaves.numel())
 
 

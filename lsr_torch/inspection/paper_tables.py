@@ -35,7 +35,7 @@ _BUDGETS = {
     "types": (*_SHORT_TRAINING, "pilot_samples=5e4", "hard.samples=2.5e5"),
     "fusion": (*_SHORT_TRAINING, "pilot_samples=1e5", "hard.samples=6e5"),
 }
-# Branches do not depend on each other, so each is trained alone, beside the least branch that a config allows.
+# The branches are independent, so each is trained alone, with the smallest possible branch in the other's place.
 _TOKEN_BRANCH = "{types: [2], features: 1, clusters: 1, fusion: 1, trees: 1, samples: 1000}"
 
 
@@ -129,7 +129,7 @@ def reproduce_table(
     target, sets = resolve_device(device), open_sets(tests, _PROTOCOL)
     configs = {column: _config(name, column, overrides, full) for column in _COLUMNS[name]}
     budget = configs[_COLUMNS[name][0]]
-    # At the full budget the tables have two trainings in common. Their small budgets differ.
+    # At the full budget, the two tables share two training runs, and so share a folder. Their small budgets differ.
     runs = run_dir / ("full" if full else name) if run_dir else None
     rows = []
     for index, (column, model) in enumerate(zip(configs, _models(configs, data, target, runs), strict=True)):

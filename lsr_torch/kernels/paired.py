@@ -17,7 +17,8 @@ class _Paired(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         gradient = gradients[0] if len(gradients) == 1 else gradients
-        # A gradient that will itself be differentiated, or a batch of them, is the reference's.
+        # The kernel cannot give a gradient that is differentiable (`create_graph`) or batched (`vmap`), so the
+        # reference does.
         if torch.is_grad_enabled() or not all(map(torch._C._has_storage, gradients)):
             return None, *torch.func.vjp(ctx.reference, *ctx.saved_tensors)[1](gradient)
         return None, *ctx.pull(gradient, *ctx.saved_tensors)

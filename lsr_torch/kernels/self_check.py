@@ -25,19 +25,19 @@ Pull = Callable[[Tensor, Sequence[StageTables], CascadeSpec], Sequence[Tensor]]
 
 _PROBE_SIZE = (41, 49)
 _TURNS_IN_THE_PROBE = 8
-# A value within rounding of a threshold may take the other branch, so the bound is on the mean difference: a share
-# of the mean correction that the trees make, plus a share of white.
+# A value within rounding error of a threshold may take the other branch, so only the mean difference is bounded. The
+# bound is a share of the trees' mean correction, plus a share of white.
 _SHARE_OF_CORRECTION, _ROUNDING = 0.02, 2e-6
 _SHARE_OF_GRADIENT = 0.02
 
-# What is wrong with the kernels of each device and size, which is "" if they passed.
+# The problem that was found for each device and size, or "" if the kernels passed.
 _verdicts: dict[Hashable, str] = {}
 _fallbacks: ContextVar[list[str] | None] = ContextVar("fallbacks", default=None)
 _probing = ContextVar("probing", default=False)
 
 
 def fallback_reason(call: Callable[[], object]) -> str | None:
-    """Run `call`, and say why the reference stood in for Triton kernels in it. None means that it never did."""
+    """Run `call`, and return why it fell back from the Triton kernels to the reference, or None if it did not."""
     reasons: list[str] = []
     token = _fallbacks.set(reasons)
     try:
@@ -48,12 +48,15 @@ def fallback_reason(call: Callable[[], object]) -> str | None:
 
 
 def most_programs(blocks: int) -> int:
-    """How many programs may share `blocks`. The probe gets few, which then reuse their scratch as on a photo."""
+    """Return the most programs for `blocks`.
+
+    The probe gets few, so that they reuse their scratch as on a large image.
+    """
     return max(blocks // _TURNS_IN_THE_PROBE, 1) if _probing.get() else blocks
 
 
 def _probe() -> Tensor:
-    """Rings and noise that grow from nothing on the left, so that there are flat, easy and hard pixels in all poses."""
+    """Return a test image of rings and noise that fade to the left. It has flat, easy and hard pixels in all poses."""
     y, x = (torch.linspace(-1, 1, size, dtype=torch.float32, device="cpu") for size in _PROBE_SIZE)
     noise = torch.rand(_PROBE_SIZE, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
     texture = (12 * (x * x + y[:, None] ** 2)).sin() + 0.2 * (noise - 0.5)
@@ -62,7 +65,7 @@ def _probe() -> Tensor:
 
 @dataclass(frozen=True)
 class Checked:
-    """One operator with its tables. Those with equal `sizes` share a binary, and so a verdict.
+    """Runs an operator's kernels, after checking them once. Equal `sizes` share a binary, and so share the check.
 
     `without_trees` gives the result if every leaf were zero. It is None if there are no trees.
     """
@@ -91,14 +94,14 @@ class Checked:
         try:
             difference = float((self.kernels(probe) - expected).abs().mean())
         except torch.OutOfMemoryError:
-            raise  # This says nothing about the kernels.
+            raise  # Running out of memory does not mean that the kernels are wrong.
         except Exception as error:
             return _reject(device, self.sizes, f"failed ({type(error).__name__}: {error})")
         finally:
             _probing.reset(token)
         if not difference <= _SHARE_OF_CORRECTION * correction + _ROUNDING * self.white:
             return _reject(device, self.sizes, f"differ from the reference by {difference / self.white:.2g} of white")
-        # Trees that are still empty, as in training, prove nothing, so the next call checks again.
+        # Trees that are still empty, as in training, do not test the kernels, so the next call checks again.
         if correction or not self.without_trees:
             _verdicts[device, self.sizes] = ""
         return True
@@ -117,7 +120,7 @@ def _note_fallback(problem: str) -> None:
 
 
 def _few_stages(stages: Sequence[StageTables], spec: CascadeSpec) -> tuple[list[StageTables], CascadeSpec]:
-    """The first two stages, and one of each other size. In floats, a deep cascade turns rounding into other leaves."""
+    """Keep the first two stages, and one of each other size. More would let rounding errors change the decisions."""
     firsts: dict[StageSpec, int] = {}
     for index, stage in enumerate(spec.stages):
         firsts.setdefault(replace(stage, lattice=ALL, flat=0), index)
@@ -147,7 +150,7 @@ def gradients_agree(
     spec: CascadeSpec,
     device: torch.device,
 ) -> bool:
-    """Say whether `kernels` may stand in for `reference`. Those of one `kind` share a verdict for each cascade."""
+    """Say whether `kernels` give the gradients that `reference` does. The result is cached per `kind` and cascade."""
     stages, spec = _few_stages(stages, spec)
     key = device, (kind, spec)
     if key not in _verdicts:

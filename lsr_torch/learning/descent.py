@@ -8,18 +8,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
-# Adam's shares of the running mean and mean square that each step replaces.
+# Adam's 1 - beta1 and 1 - beta2: the weights of the newest gradient in the running mean and mean square.
 NEW_MEAN, NEW_SQUARE = 0.1, 0.01
 TINY = 1e-24
 _STEPS_BETWEEN_AXES = 20
-# Leaves take the steps of their ancestors at every second level down to this one.
+# A leaf also takes the updates of its ancestors, at every second level down to this one.
 _DEEPEST_ANCESTOR = 6
 # The most that whitening may enlarge a direction.
 _LARGEST_GAIN = 30
 
 
 def unbiased(step: int) -> float:
-    """Adam's factor on the mean over the root mean square, which both start at zero. Steps count from 1."""
+    """Return Adam's bias correction, for a running mean and mean square that start at zero. Steps count from 1."""
     return (1 - (1 - NEW_SQUARE) ** step) ** 0.5 / (1 - (1 - NEW_MEAN) ** step)
 
 
@@ -29,7 +29,10 @@ def finds_axes(step: int) -> bool:
 
 
 def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """In doubles and on the host, since a GPU would make the host wait too, and gains nothing on such small ones."""
+    """Decompose in float64 on the host.
+
+    A GPU gains nothing on such small matrices, and the host would wait for it too.
+    """
     return torch.linalg.eigh(matrices.cpu().double())
 
 
@@ -46,7 +49,10 @@ class Soap:
         return self.biased_direction(gradient, finds_axes(step)) * unbiased(step)
 
     def biased_direction(self, gradient: Tensor, new_axes: bool) -> Tensor:
-        """Without `new_axes` this is the same work at every step, and the host does not wait for it."""
+        """Return the direction before bias correction.
+
+        Without `new_axes`, the host never waits, so a graph can replay it.
+        """
         state = self.state
         state["mean"].lerp_(gradient, NEW_MEAN)
         state["left"].lerp_(gradient @ gradient.mT, NEW_SQUARE)

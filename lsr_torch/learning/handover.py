@@ -1,6 +1,7 @@
-"""Handing tensors to XGBoost, by the best way that works on this machine.
+"""Finding the best way to pass tensors to XGBoost on this machine.
 
-Its build, the driver and CuPy must all agree, so each way is tried on a tiny tree rather than read from versions.
+XGBoost's build, the driver and CuPy must all be compatible. So each way is tried on a tiny tree, rather than inferred
+from version numbers.
 """
 
 import json
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Handover:
-    """Where XGBoost trains, and whether tensors reach it with no copy. If either falls short, why, and the fix."""
+    """Where XGBoost trains, and whether tensors reach it without a copy. `problem` and `fix` explain any shortfall."""
 
     trains_on: torch.device
     direct: bool
@@ -44,7 +45,7 @@ def handover(device: torch.device) -> Handover:
         return Handover(torch.device("cpu"), False, f"XGBoost cannot use {device} ({cause})", _xgboost_fix())
     try:
         _grow_a_tree(_through_cupy(rows.to(device)), device)
-    except Exception as error:  # A CuPy for another CUDA fails in ways of its own.
+    except Exception as error:  # A CuPy that was built for another CUDA version can raise any kind of error.
         missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         problem = "CuPy is not installed" if missing else f"CuPy does not work ({first_line(error)})"
         return Handover(device, False, problem, _cupy_fix(missing))
@@ -58,7 +59,7 @@ def as_array(tensor: Tensor) -> Any:
 
 
 def trained_on_gpu(booster: "Booster") -> bool:
-    """XGBoost only warns when it leaves the GPU for the CPU."""
+    """Say whether `booster` trained on a GPU. XGBoost only warns when it falls back to the CPU."""
     return json.loads(booster.save_config())["learner"]["generic_param"]["device"].startswith("cuda")
 
 
@@ -94,7 +95,11 @@ def _cupy_fix(missing: bool) -> str:
 
 
 def _xgboost_fix() -> str:
-    """The plain package is for CUDA 12 up to XGBoost 3.2, and for CUDA 13 from 3.4. Only Linux has the others."""
+    """Say which XGBoost to install.
+
+    The plain package is for CUDA 12 up to XGBoost 3.2, and for CUDA 13 from 3.4. Packages for another CUDA version
+    exist only on Linux.
+    """
     if not _cuda_major():
         return "XGBoost trains only on NVIDIA's GPUs"
     version = import_xgboost().__version__

@@ -1,4 +1,4 @@
-"""Holding a tree's leaves to a least size. XGBoost before 3.4 ignores `min_child_weight` for vector leaves."""
+"""Enforcing a minimum size on a tree's leaves. XGBoost before 3.4 ignores `min_child_weight` for vector leaves."""
 
 import torch
 from torch import Tensor
@@ -13,8 +13,8 @@ _ALL_RIGHT, _ALL_LEFT = 0, 255
 def enforce_smallest_leaf(tree: Forest, codes: Tensor, smallest: float) -> None:
     """Change the thresholds of one coded tree so that each leaf holds none of the `codes`, or at least `smallest`.
 
-    From the root down, a split that cuts off too few rows moves to the nearest threshold that does not. If there is
-    none, all rows take its fuller side.
+    From the root down, a split that leaves too few rows on one side moves to the nearest threshold that does not. If
+    there is none, all rows go to its fuller side.
     """
     node = torch.zeros(len(codes), dtype=torch.long, device=codes.device)
     candidates = torch.arange(_LEVELS, device=codes.device)

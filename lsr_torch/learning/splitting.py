@@ -11,7 +11,7 @@ _TINY = 1e-30
 
 
 def whitened(values: Tensor, beside: Tensor) -> Tensor:
-    """Decorrelate the columns of `values`, counting each row by the squared length of its row of `beside`."""
+    """Decorrelate the columns of `values`, weighting each row by the squared length of its row of `beside`."""
     moments = (values * beside.square().sum(1, keepdim=True)).T @ values
     variances, axes = torch.linalg.eigh(moments.double())
     return values @ (axes * ((variances + 1e-4 * variances.mean()) / (variances.mean() + _TINY) + 1e-8).rsqrt()).float()
@@ -22,7 +22,7 @@ def _evidence(sums: Tensor, squares: Tensor, floor: Tensor) -> Tensor:
 
 
 def best_split(codes: Tensor, inputs: Tensor, gradients: Tensor) -> tuple[int, int] | None:
-    """Return the feature and threshold whose two sides most clearly want different matrices, if any divides the rows.
+    """Return the feature and threshold whose sides differ most in their gradients, or None if none divides the rows.
 
     A row's gradient of the matrix is its `inputs` times the `gradients` of its outputs, which should be `whitened`.
     This is a score test: on each side, an entry's squared sum of gradients is set against their sum of squares.

@@ -1,4 +1,4 @@
-"""Between straight alpha, which frames hold, and what files store."""
+"""Converting between straight alpha, which frames hold, and the forms that files store."""
 
 from dataclasses import replace
 

@@ -32,7 +32,7 @@ _ZIP64_FIELD, _UNICODE_NAME_FIELD = 0x0001, 0x7075
 
 
 def is_comic(path: Path) -> bool:
-    """Whether a file is a CBZ, or a damaged one. Many a `.cbr` is a ZIP archive too, and many a `.cbz` is not."""
+    """Whether a file is a CBZ, or a damaged one. Many `.cbr` files are really ZIP archives, and many `.cbz` are not."""
     suffix = path.suffix.lower()
     with suppress(OSError):
         if suffix in (COMIC_SUFFIX, ".cbr") and path.is_file():
@@ -138,7 +138,7 @@ class _Book:
         return not reason and looks_like_image(file)
 
     def checked_pages(self) -> set[ZipInfo]:
-        """Check the whole archive, so that damage near its end costs no wait, and return the members that are pages."""
+        """Check the whole archive first, so that damage near its end fails early. Return the members that are pages."""
         self._check_directory()
         if pages := set(filter(self._is_page, self._archive.infolist())):
             return pages

@@ -30,15 +30,16 @@ class Format:
     module: str
     suffixes: tuple[str, ...]
     signature: bytes
-    holds: str  # what it has room for beyond opaque grey and RGB pixels, as words
-    types: tuple[str, ...] | None = ("uint8",)  # of samples; others become the last of their kind, and None admits all
+    holds: str  # The features that it supports beyond opaque grey and RGB pixels, as words.
+    # Its sample types, or None for all. Any other type is converted to the last one of its kind.
+    types: tuple[str, ...] | None = ("uint8",)
     depths: Collection[int] = ()  # the numbers of bits between 8 and 16 that a still can have
     max_side: int = 2**31 - 1
     max_pixels: float = math.inf
     max_bytes: float = math.inf
     max_metadata_bytes: float = math.inf  # in a block of EXIF or IPTC, or one packet of XMP
     max_comment_bytes: float = math.inf
-    extra: str | None = None  # that brings its codec
+    extra: str | None = None  # The extra that installs its codec.
 
     def can_hold(self, feature: str) -> bool:
         return feature in self.holds.split()
@@ -92,7 +93,7 @@ AVIF = Format(
     rb"....ftyp(?:avi[fs]|m[is]f1(?:....){1,8}?avi[fs])",
     "grey alpha animation icc exif xmp dpi quality",
     depths=(10, 12),
-    max_side=32_768,  # With the next, the most that libavif reads.
+    max_side=32_768,  # This and `max_pixels` are libavif's limits.
     max_pixels=16_384**2,
 )
 GIF = Format("GIF", "gif", (".gif",), rb"GIF8[79]a", "grey grey-alpha alpha animation xmp comment", max_side=65_535)
@@ -170,7 +171,7 @@ RADIANCE = Format(
     rb"#\?(?:RADIANCE|RGBE)",
     "light only-light comment radiance",
     ("float32",),
-    max_comment_bytes=120,  # The usual reader takes 128 bytes of a line, and the rest for another line.
+    max_comment_bytes=120,  # The usual reader splits a line that is longer than 128 bytes.
 )
 DDS = Format(
     "DDS",

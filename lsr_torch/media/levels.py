@@ -14,8 +14,8 @@ _SENSOR_DEPTHS = (8, 10, 12, 14, 16)
 _NO_DATA_MAGNITUDE = 1e30  # Rasters mark missing pixels with the ends of the float range.
 _LEAST_CONTRAST = 1 / 3  # Data that fill less of their nominal range are stretched.
 _OUTLIER_SHARE = 1e-4
-_OUTLIER_SPREAD = 8  # Outliers are set aside if they widen the range this many times.
-_HIGHLIGHT = 2  # More than a filter overshoots in a picture that ends at 1.
+_OUTLIER_SPREAD = 8  # Outliers are ignored if they widen the range this many times.
+_HIGHLIGHT = 2  # This is beyond any filter's overshoot in a picture whose white is 1.
 _HEADROOM = 16  # Light this many times the median is a highlight, which a model need not see.
 
 
@@ -75,7 +75,7 @@ def _measurements(samples: np.ndarray, frame: Frame) -> np.ndarray:
 
 
 def display_levels(frames: list[Frame]) -> Levels:
-    """The range to spread over another type's, the same for frames of one type so that nothing flickers."""
+    """Return the range to map to another type. It is the same for all the frames, so that nothing flickers."""
     dtype = frames[0].pixels.dtype
     if _is_8_bit(dtype):
         return full_scale(dtype)
@@ -111,7 +111,8 @@ def light_levels(samples: np.ndarray, frame: Frame) -> Levels | None:
         return None
     median = float(np.median(lit, overwrite_input=True))
     white = max(_HEADROOM * median, 1)
-    if frame.metadata.linear:  # A little below 0 is colour beyond the gamut, but much is a layer such as normals.
+    # Slightly negative values are colours beyond the gamut, but large ones mean data such as normals.
+    if frame.metadata.linear:
         is_light = -low < high * _LEAST_CONTRAST
     else:
         is_light = -low < median and high > (_HIGHLIGHT if median <= 1 else white)

@@ -1,7 +1,7 @@
 """Standard input and output, as sources and sinks of bytes.
 
-Python's buffers are passed by. A buffer that a waiting thread has locked, or that holds bytes for a closed pipe, would
-make the interpreter complain as it exits.
+Python's buffers are bypassed. The interpreter would print an error as it exits if a waiting thread had locked a buffer,
+or if one held bytes for a closed pipe.
 """
 
 import errno
@@ -56,7 +56,7 @@ class StandardInput:
 
     def read(self, count: int) -> bytearray:
         """Return `count` bytes, or fewer if the stream ends first."""
-        # A read from a silent pipe cannot be cancelled, so it is left to a thread that nothing has to wait for.
+        # A read from an idle pipe cannot be cancelled, so it runs on a daemon thread, which need not be joined.
         Thread(target=self._fill, args=(bytearray(count),), daemon=True).start()
         result = self._results.get()
         if isinstance(result, Exception):

@@ -1,4 +1,4 @@
-"""Files that are recognised only to be named: camera raw, pictures with no codec here, books and arrays."""
+"""Files that are recognised only to give a useful error: camera raw, pictures with no codec here, books and arrays."""
 
 import re
 

@@ -22,28 +22,29 @@ if TYPE_CHECKING:
 
 MAX_STEPS = 12
 MAX_SPACING = 12
-# Of the bicubic enlargement of the lines.
+# The reach, in LR pixels, of the bicubic filter that enlarges the lines.
 _INTERPOLATION_REACH = 2
-# The weights are stored in these units, which makes them all about 1. In 8-bit levels: a photo's activities, and the
-# squares of a luma edge, a chroma edge and the noise in a regression.
+# The weights are stored relative to these typical values, which makes them all about 1. The first are a photo's
+# activities, in 8-bit levels. The second are the squares of a luma edge, a chroma edge and the noise in a regression.
 _USUAL_ACTIVITIES = (12.0, 12.0, 22.0, 2.7, 2.7, 6.0)
 _USUAL_SQUARES = (200.0, 100.0, 100.0)
-# Each stage's tables as the CPU kernels take them, with the bytes of the weights that they were made from.
+# A cache of each chroma model's tables for the CPU kernels, with the bytes of the weights that they were made from.
 _kernel_models: "WeakKeyDictionary[Chroma, tuple[bytes, Model]]" = WeakKeyDictionary()
 
 
 class Chroma(Frozen):
     """Turns (N, 3, H, W) YCbCr into (N, 4, H, W) lines: the offsets of Cb and Cr, then their slopes against luma.
 
-    A step for each of `spacings` repairs the chroma from 8 neighbours that far away, by averaging those of a like
-    colour and by a regression on the blurred luma. A last step, on the nearest neighbours and the sharp luma, also
-    gives the slopes. Each weight of a step is a linear function of the gates, which are ratios of activities. Every
-    term is a multiple of some chroma, so grey stays grey, and of some difference, so a flat colour stays flat.
+    There is one step for each of `spacings`. It repairs the chroma from the 8 neighbours at that distance, by averaging
+    those of a similar colour and by a regression on the blurred luma. A last step uses the nearest neighbours and the
+    sharp luma, and also gives the slopes. Each weight of a step is a linear function of the gates, which are ratios of
+    activities. Every term is proportional to some chroma, so grey stays grey, and to some difference between pixels, so
+    a flat colour stays flat.
 
     If `clips`, a colour that RGB cannot hold is clamped when it joins the luma, and otherwise it fades toward grey.
     """
 
-    clips = False  # As a model that an earlier release pickled has it.
+    clips = False  # The default for models that were pickled by an earlier release.
     spacings: Tensor
     activity_units: Tensor
     usual_squares: Tensor
@@ -55,7 +56,7 @@ class Chroma(Frozen):
         require(fits, f"chroma takes up to {MAX_STEPS} spacings, each from 1 to {MAX_SPACING}, not {list(spacings)}")
         self.register_buffer("spacings", torch.tensor(self.arguments, dtype=torch.int32))
         self.clips = bool(clips)
-        if clips:  # Only the name is read. The files of earlier releases lack it, and fade.
+        if clips:  # Only this buffer's presence matters. Files from earlier releases lack it, so their colours fade.
             self.register_buffer("clipping", torch.tensor(True))
         self.numerators = nn.Parameter(torch.zeros(GATES, ACTIVITIES + 1), requires_grad=False)
         self.log_denominators = nn.Parameter(torch.zeros(GATES, ACTIVITIES + 1), requires_grad=False)
@@ -66,11 +67,11 @@ class Chroma(Frozen):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._place_constants()  # A model that an earlier release pickled has none.
+        self._place_constants()  # A model that was pickled by an earlier release lacks these buffers.
 
     @torch.inference_mode(False)
     def _place_constants(self) -> None:
-        """They are buffers because a copy from the host, in a forward pass, cannot be captured in a CUDA graph."""
+        """Register the constants as buffers, since a CUDA graph cannot capture a copy from the host in `forward`."""
         per_level = WHITE / 9 ** len(POOLING)
         units = [*(per_level / usual for usual in _USUAL_ACTIVITIES), 1.0]
         self.register_buffer("activity_units", self.weights.new_tensor(units), persistent=False)
@@ -89,7 +90,7 @@ class Chroma(Frozen):
         return ACTIVITY_REACH + sum([*self.arguments, 1][1:]) + _INTERPOLATION_REACH
 
     def tables(self) -> ChromaTables:
-        """The weights in the units of the planes."""
+        """Return the weights, converted from their stored units to those of the planes."""
         units, squares = self.activity_units, self.log_squares.exp() * self.usual_squares / WHITE**2
         return ChromaTables(self.numerators * units, self.log_denominators.exp() * units, squares, self.weights)
 
@@ -125,7 +126,10 @@ class Chroma(Frozen):
         return add_colour(luma, image, self._for_kernels(), scale, pixel_range, self.clips)
 
     def _for_kernels(self) -> "Model":
-        """The weights are few, so comparing their values is quick, and notices every way of changing them."""
+        """Return the kernels' tables, which are cached until the weights change.
+
+        There are few weights, so comparing their bytes is quick, and it detects every kind of change.
+        """
         from lsr_torch.kernels.cpu.chroma.lines import model_of
 
         weights = self.numerators, self.log_denominators, self.log_squares, self.weights
@@ -137,14 +141,14 @@ class Chroma(Frozen):
 
 def _affine(matrix: Tensor, planes: Tensor) -> Tensor:
     """Mix the channels. The last column of `matrix` is a constant."""
-    # Not `einsum`, whose export ends the process on an empty batch under ONNX Runtime 1.24.
+    # This avoids `einsum`, whose export crashes ONNX Runtime 1.24 on an empty batch.
     return functional.conv2d(planes, matrix[:, :-1, None, None], matrix[:, -1])
 
 
 def _step(
     luma: Tensor, guide: Tensor, chroma: Tensor, given: Tensor, spacing: int, squares: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return better chroma, and its slopes for the detail that `guide` lacks."""
+    """Return the repaired chroma, and its slopes against the luma detail that `guide` lacks."""
     d_luma, d_guide, d_chroma = (ring_differences(planes, spacing) for planes in (luma, guide, chroma))
     distance = d_luma * d_luma * (1 / squares[0]) + (d_chroma * d_chroma).sum(2, keepdim=True) * (1 / squares[1])
     likeness = (1 + distance).reciprocal()
@@ -152,7 +156,7 @@ def _step(
     regression = (like_guide * d_chroma).sum(0) / ((like_guide * d_guide).sum(0) + squares[2])
 
     like, plain, back, fit_like, fit_plain, fit_detail, dark, light, shade_detail = weights.split(1, dim=1)
-    # The slopes of a surface in changing light, whose colour fades toward black or white.
+    # This models a shaded surface, whose colour fades toward black or white as the light changes.
     shading = chroma * (dark / (guide + SHADE_MARGIN) - light / (1 + SHADE_MARGIN - guide))
     change = like * (likeness * d_chroma).sum(0) + plain * d_chroma.sum(0) + back * (given - chroma)
     change = change + regression * (fit_like * like_luma + fit_plain * d_luma.sum(0)) + shading * like_luma
@@ -160,7 +164,7 @@ def _step(
 
 
 def _check_loaded(chroma: Chroma, incompatible: Any) -> None:
-    chroma._place_constants()  # A model that was built on the meta device has had no values for them.
+    chroma._place_constants()  # If the model was built on the meta device, these buffers have no values yet.
     if chroma.spacings.is_meta:
         return
     stored = chroma.spacings.tolist()

@@ -40,7 +40,8 @@ def count(model: nn.Module, lr: Tensor) -> Counts:
     """
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
         model(lr)
-    tensors = {id(tensor): tensor for tensor in model.state_dict(keep_vars=True).values()}.values()  # Shared ones once.
+    # Shared tensors count once.
+    tensors = {id(tensor): tensor for tensor in model.state_dict(keep_vars=True).values()}.values()
     return Counts(counter.get_total_flops(), sum(t.numel() for t in tensors), sum(t.nbytes for t in tensors))
 
 

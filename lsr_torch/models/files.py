@@ -21,7 +21,7 @@ FORMAT = "lsr-torch"
 FORMAT_VERSION = 3
 
 
-@torch.inference_mode(False)  # Tensors made in inference mode could never pass a gradient.
+@torch.inference_mode(False)  # Tensors that are made in inference mode could never take part in autograd.
 def load(
     model: str | os.PathLike[str] = DEFAULT_MODEL,
     scale: int | None = None,
@@ -58,7 +58,8 @@ def load(
     uses_kernels(backend, target)
     check_options(pixel_range, tile)
     path = shipped_path(str(model), scale) if shipped_scales(model) else Path(model)
-    with torch.device("cpu"):  # Whatever the default device, since the values are checked.
+    # Load on the CPU whatever the default device is, since checking the weights reads their values.
+    with torch.device("cpu"):
         loaded = _read(path, pixel_range=pixel_range, backend=backend, tile=tile)
     if scale not in (None, loaded.scale):
         raise UsageError(f"{path} has scale {loaded.scale}, not {scale}")

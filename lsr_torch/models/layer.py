@@ -1,4 +1,4 @@
-"""The layer that users hold: colour, pixel range, tiling and the choice of backend around either family."""
+"""The public module, which adds colour, the pixel range, tiling and the choice of backend to either family."""
 
 import warnings
 from collections.abc import Sequence
@@ -28,10 +28,10 @@ from lsr_torch.models.tiling import REFERENCE_TILE, in_tiles
 
 FAMILIES: dict[str, type[Network]] = {"paper": PaperNetwork, "cascade": Cascade}
 
-# The side of a tile, in HR pixels, for the kernels, which hold only a few planes of it.
+# The side of a tile for the kernels, in HR pixels. It can be large, since they keep only a few planes in memory.
 KERNEL_TILE = 1536
-# The CPU's integer kernels hold only some rows of an image, beside its luma and, for RGB, its enlarged luma. These
-# bound the LR pixels in a row, and the pixels of that luma.
+# The CPU's integer kernels keep only some rows of an image, plus its luma and, for RGB, its enlarged luma. An image is
+# not tiled if its width in LR pixels and the pixels of those luma planes are within these limits.
 STREAMED_WIDTH, STREAMED_PIXELS = 4096, 12_000_000
 
 
@@ -195,16 +195,18 @@ class LSR(nn.Module):
         kernels = self._kernels(lr)
         update_counters()
         with full_precision(lr.device):
-            if torch.compiler.is_compiling() or torch.jit.is_tracing():  # Tiles would fix the size.
+            # Tiling would bake the image's size into the graph.
+            if torch.compiler.is_compiling() or torch.jit.is_tracing():
                 return self._enlarge(lr, kernels)
             tile = self.tile or self._default_tile(lr, kernels)
-            # The reference rounds differently in a batch, so it takes one only while it is being trained.
+            # The reference rounds differently in a batch, so it takes whole batches only while the model is being
+            # trained.
             together = bool(self._stages and kernels) or self._unfrozen
             enlarge = partial(self._enlarge, kernels=kernels)
             return in_tiles(enlarge, lr, self.scale, tile, self.reach, together, self.period)
 
     def _default_tile(self, lr: Tensor, kernels: Kernels) -> int:
-        """The side in LR pixels. An image that the CPU streams goes whole if it can, which saves copying the tiles."""
+        """Return the tile's side in LR pixels. The CPU's streaming kernels take a whole image, which saves copying."""
         _, channels, height, width = lr.shape
         tile = (KERNEL_TILE if kernels else REFERENCE_TILE[self.network.family]) // self.scale
         if max(height, width) <= tile or kernels is not True or not lr.is_cpu or self._is_learning(lr):
@@ -217,7 +219,7 @@ class LSR(nn.Module):
         return torch.is_grad_enabled() and (lr.requires_grad or self._unfrozen)
 
     def _kernels(self, lr: Tensor) -> Kernels:
-        """Choose what runs. `auto` falls back to the reference, and a backend that was named refuses."""
+        """Choose the kernels. If they cannot run the model, `auto` uses the reference and a named backend raises."""
         kernels = uses_kernels(self.backend, lr.device)
         if not kernels or lr.dtype == torch.float64:  # The kernels are float32.
             return False
@@ -262,6 +264,6 @@ class LSR(nn.Module):
 
 
 def require_model(model: object, caller: str) -> None:
-    """For a function that takes a model and a path, which are easily swapped."""
+    """Raise unless `model` is an `LSR`. This catches a model and a path that were given in the wrong order."""
     if not isinstance(model, LSR):
         raise UsageError(f"{caller} takes an LSR model and then a path, not {type(model).__name__}")

@@ -54,7 +54,7 @@ class Network(Frozen, ABC):
 
     @property
     def period(self) -> int:
-        """Moving the input by a multiple of this many pixels moves the output, and changes nothing else."""
+        """The period of the lattices: shifting the input by a multiple of it only shifts the output."""
         return 1
 
     def prepare(self) -> None:
@@ -74,6 +74,6 @@ class Network(Frozen, ABC):
 
 
 def _after_loading(network: Network, incompatible: Any) -> None:
-    # Even with keys missing, since they may be those of another module in the same parent.
+    # Check even if keys are missing, since they may belong to another module of the same parent.
     if not network.settings.is_meta:
         network.prepare()

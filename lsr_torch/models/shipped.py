@@ -4,9 +4,10 @@ from pathlib import Path
 
 from lsr_torch.errors import UsageError
 
-AUTO = "auto"  # No model, but a choice among these for each file.
+AUTO = "auto"  # This is not a model. It chooses one of the shipped models for each file.
 DEFAULT_MODEL = "best"
-VIDEO_MODEL = "fast"  # The default for clips, which takes their frames as exact.
+# The default for video. Unlike the model "video", it assumes that frames have no compression artefacts.
+VIDEO_MODEL = "fast"
 SHIPPED = {
     "best": (2, 3, 4),
     "balanced": (2, 3, 4),

@@ -5,7 +5,8 @@ from itertools import pairwise, product
 
 from torch import Tensor
 
-# The side of a tile, in HR pixels, for each family's reference, which holds every feature of it.
+# The side of a tile for each family's reference, in HR pixels. It is small, since all of a tile's features are in
+# memory.
 REFERENCE_TILE = {"paper": 192, "cascade": 512}
 
 
@@ -35,7 +36,7 @@ def in_tiles(
     are multiples of `period`.
     """
     count, channels, height, width = images.shape
-    if count == 0:  # A reshape, so that the result stays in the autograd graph.
+    if count == 0:  # Reshaping the input keeps the empty result in the autograd graph.
         return images.reshape(0, channels, height * scale, width * scale)
     if max(height, width) <= tile and (count == 1 or (together and count * height * width <= tile**2)):
         return enlarge(images)

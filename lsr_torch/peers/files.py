@@ -53,7 +53,7 @@ def _load(source: str, scale: int | None, device: torch.device, backend: str) ->
 
 
 def _follows_others(source: str) -> bool:
-    """Whether a model has no one scale: a shipped one, or SRCNN's weights with none in their name."""
+    """Say whether a model takes its scale from the others: a shipped one, or SRCNN with no scale in its file's name."""
     if source in SHIPPED:
         return True
     try:

@@ -41,7 +41,7 @@ def open_session(model: bytes | Path) -> Any:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
     options.log_severity_level = _ONLY_FATAL  # Errors are raised as well as logged.
-    # Idle threads would otherwise go on spinning through whatever is timed next.
+    # Idle threads would otherwise keep spinning during whatever is timed next.
     options.add_session_config_entry("session.force_spinning_stop", "1")
     return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
 

@@ -15,7 +15,7 @@ from lsr_torch.stages.structure import STRUCTURE_REACH, Structure, analyse
 
 
 def find_structure(lr: Tensor, estimate: Tensor, scale: int) -> Structure:
-    """Describe the (N, H + 2, W + 2) cells in and around (N, 1, H, W) LR images, as their HR estimate shows them."""
+    """Return the structure of the (N, H + 2, W + 2) cells in and around (N, 1, H, W) LR images, from their estimate."""
     padded = pad_symmetric(lr[:, 0].detach(), PADDING), pad_symmetric(estimate[:, 0].detach(), PADDING * scale)
     return analyse(*padded, scale)
 
@@ -42,7 +42,10 @@ class Cells(NamedTuple):
 
     @classmethod
     def where(cls, structure: Structure, mask: Tensor) -> "Cells":
-        """The cells under a mask. A traced graph gets all cells, and those outside the mask have a sign of 0."""
+        """Select the cells where `mask` is set.
+
+        While tracing, all cells are kept, and the masked-out ones get a sign of 0.
+        """
         return cls.at(structure._replace(sign=structure.sign * mask), rows_to_compute(mask.flatten()))
 
 
@@ -73,13 +76,13 @@ class Windows:
         return torch.cat(windows, dim=1) * self.sign
 
     def inputs(self, estimate: Tensor, stage: StageSpec) -> Tensor:
-        """The LR window, then the estimate's, less the cell's LR pixel."""
+        """Return the LR window followed by the estimate's window, with the cell's own LR pixel subtracted from both."""
         near = self.read(self.lr, 1, stage.lr_window)
         both = torch.cat([near, self.read(estimate, stage.scale, stage.input_side)], dim=1)
         return both - near[:, stage.lr_window**2 // 2, None]
 
     def overlap_add(self, windows: Tensor, cell: int, side: int) -> Tensor:
-        """The planes that hold the sum of the windows, each in its place and with its pose undone."""
+        """Undo each window's pose, add it at its cell's position, and return the planes that hold the sums."""
         area, (count, height, width) = side * side, self.grid
         order = pose_orders(side, windows.device)[self.pose]
         places = torch.eye(area, dtype=windows.dtype, device=windows.device).view(-1, 1, side, side)

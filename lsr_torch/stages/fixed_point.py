@@ -1,19 +1,20 @@
 """The fixed-point numbers of a cascade with `int16`.
 
-A deep cascade turns any difference in rounding into other decisions, so the rounding is part of its definition. Every
-step is a power of two, and sums of products stay within 24 bits. Floats then hold them exactly, in any order, and give
-the same result as the integers of a kernel.
+In a deep cascade, any difference in rounding changes the trees' decisions, so the rounding is part of the model's
+definition. Every unit is a power of two, and sums of products stay within 24 bits. A float32 then holds them exactly,
+in any order of addition, and gives the same result as a kernel's integers.
 """
 
 import torch
 from torch import Tensor
 
-# Binary places. Planes and components stay within 8, which a deep cascade needs for black-and-white text.
+# The number of fractional bits. With 12, an int16 spans -8 to 8, which the planes and components of a deep cascade need
+# on black-and-white text.
 PLANE_BITS = 12
-WEIGHT_BITS = 10  # The start filter, bases and decoders.
-VALUE_BITS = 17  # Coefficients in the leaves' units.
+WEIGHT_BITS = 10  # For the start filter, the bases and the decoders.
+VALUE_BITS = 17  # For the coefficients, after they are multiplied by the leaves' `steps`.
 MOST = 2**15 - 1
-# The stages see pixels held within these.
+# Input pixels are clamped to this range before the stages see them.
 DARKEST, LIGHTEST = -0.25, 1.25
 
 
@@ -22,12 +23,12 @@ def _with_gradient(rounded: Tensor, exact: Tensor) -> Tensor:
 
 
 def fixed(values: Tensor, bits: int) -> Tensor:
-    """Round to an int16 with that many binary places. The gradient passes straight through."""
+    """Round to an int16 with `bits` fractional bits. The gradient passes straight through."""
     return _with_gradient((values * 2**bits).round().clamp(-MOST - 1, MOST) / 2**bits, values)
 
 
 def fixed_upward(values: Tensor) -> Tensor:
-    """Round to the planes' steps as a shift does, with ties going up."""
+    """Round to PLANE_BITS fractional bits with ties going up, as adding a half and shifting does."""
     return _with_gradient(torch.floor(values * 2**PLANE_BITS + 0.5) / 2**PLANE_BITS, values)
 
 

@@ -20,8 +20,9 @@ LATTICES = {
     "bottom_left": _BOTTOM_LEFT,
     "bottom_right": _BOTTOM_RIGHT,
 }
-# A round is a run of stages that visit every cell once between them. Quarters that follow each other on the same rows
-# pass a change no further up or down, so in this order the threads that share an image's rows repeat the least work.
+# A round is a run of stages that together visit every cell once. When two consecutive quarters lie on the same rows,
+# the second spreads a change no further up or down. This order therefore minimises the rows that neighbouring threads
+# must both compute.
 ROUNDS = {"chequerboard": ("even", "odd"), "quarters": ("top_left", "bottom_right", "bottom_left", "top_right")}
 
 
@@ -40,7 +41,7 @@ def density(lattice: str) -> float:
 
 
 def lattice_mask(lattice: str, rows: int, columns: int, device: torch.device) -> Tensor:
-    """Return (rows, columns): whether each cell is on the lattice, from the ring of cells around the image on."""
+    """Return (rows, columns): whether each cell is on the lattice. Index 0 is the ring of cells around the image."""
     odd_rows, odd_columns = (torch.arange(size, device=device) % PERIOD == 0 for size in (rows, columns))
     mask = torch.zeros(rows, columns, dtype=torch.bool, device=device)
     for y, in_row in enumerate((~odd_rows, odd_rows)):

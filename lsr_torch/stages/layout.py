@@ -19,7 +19,7 @@ Array = np.ndarray
 
 # Blocks, and the rows of a window, are padded to whole vectors of this many values.
 VECTOR = 8
-# So wide that an offset splits into a row and a column in only one way.
+# A row stride so large that a flat offset splits into a row and a column in only one way.
 _ANY_STRIDE = 1024
 
 
@@ -32,9 +32,10 @@ def block_size(stage: StageSpec) -> int:
 
 
 class Plane(NamedTuple):
-    """How one plane is spread over an array that has `pitch` values per place, the first of them `first`.
+    """The layout of one plane in an array that has `pitch` values per place. The plane's values start at `first`.
 
-    A cell has `cell` pixels a side, which lie `spacing` apart, and `shift` of which belong to the next place.
+    A cell has `cell` pixels per side, which are stored `spacing` apart. Its last `shift` rows and columns are stored at
+    the next place.
     """
 
     cell: int
@@ -68,7 +69,7 @@ def state_planes(stage: StageSpec, stride: int) -> list[Plane]:
 
 
 def read_depths(stage: StageSpec) -> list[int]:
-    """For each of `state_planes`, how many pixels outside the image are read, by the ring of cells around it."""
+    """For each of `state_planes`, return how many pixels outside the image the ring of cells around it reads."""
     return [stage.scale + stage.context, *[(CARRY_CELL + CARRY_WINDOW) // 2] * stage.carry]
 
 
@@ -82,7 +83,7 @@ class BlockWindows(NamedTuple):
     pitch: int
     pixels: int
     offsets: Array  # int32 (poses, pixels)
-    top: int  # The first block, counted in places from the cell's, both down and across.
+    top: int  # The offset of the window's first block from the cell's own, in places. It is the same down and across.
     pixel_at: Array  # int32 (poses, rows of blocks, values in a row): the pixel that lies there, or -1.
 
 
@@ -113,13 +114,14 @@ def stage_windows(stage: StageSpec, stride: int) -> StageWindows:
 
 
 class Pairs(NamedTuple):
-    """A stage's windows as pairs of neighbouring values, which is how integer multiplications take them.
+    """A stage's windows as pairs of adjacent values, since integer multiply-add instructions work on pairs.
 
-    A pair cannot be posed, so the pairs are the same in every pose, and the basis and the decoder are posed instead.
+    Flipping or turning a window would break up its pairs. So the same pairs are read in every pose, and the basis and
+    the decoder are posed instead.
     """
 
-    # int64 (pairs, 2): the row of each pair, and its first value along that row, counted from the cell's place. Those
-    # in the LR image come first, and those that only carry planes have come last.
+    # int64 (pairs, 2): each pair's row and the offset of its first value in that row, relative to the cell's place.
+    # Pairs of the LR image come first, and pairs that hold only carry values come last.
     places: Array
     in_lr: int
     without_carry: int
@@ -152,5 +154,6 @@ def pairs_of(stage: StageSpec) -> Pairs:
 
 def reads_own_writes(stage: StageSpec) -> bool:
     """Whether a cell may read what another cell of the same stage corrects. If not, the stage can work in place."""
-    cells_are_apart = stage.density <= 1 / 4  # A whole cell then lies between any two, and carry windows only touch.
+    # A whole cell then lies between any two visited cells, so their carry windows touch but do not overlap.
+    cells_are_apart = stage.density <= 1 / 4
     return not cells_are_apart or stage.context + stage.overlap > stage.scale

@@ -1,6 +1,6 @@
 """A stage's weights in the forms that kernels and exports multiply by.
 
-Integer multiplications take their values in pairs, so a packed matrix has its rows interleaved two by two.
+Integer multiply-add instructions work on pairs of values, so a packed matrix interleaves its rows in pairs.
 """
 
 import numpy as np
@@ -13,9 +13,9 @@ from lsr_torch.stages.tables import StageTables
 
 Array = np.ndarray
 
-# What turns a projection, as a sum of integers, into a coefficient.
+# Multiplying an integer projection by this gives the coefficient as a real number.
 PROJECTION_STEP = 2.0 ** -(PLANE_BITS + WEIGHT_BITS)
-# The values of the state that one product with the decoder gives.
+# One vector product with the decoder gives this many consecutive values of the state.
 RUN = 16
 
 
@@ -24,21 +24,21 @@ def as_array(tensor: Tensor) -> Array:
 
 
 def folded_basis(basis: Array, stage: StageSpec) -> Array:
-    """Windows are taken less the cell's LR pixel, which is the same as one more term on that pixel."""
+    """Fold the subtraction of the cell's LR pixel into that pixel's row of the basis, so kernels can skip it."""
     folded = basis.copy()
     folded[stage.lr_window**2 // 2] -= basis[: stage.pixels_read - stage.carry_pixels].sum(0)
     return folded
 
 
 def with_zero_row(weights: Array, int16: bool) -> Array:
-    """Add the row that an index of -1 finds. With `int16`, also turn the weights into integers."""
+    """Append a row of zeros, which an index of -1 then selects. With `int16`, also convert the weights to integers."""
     if int16:
         weights = np.rint(weights * 2**WEIGHT_BITS).clip(-MOST, MOST).astype(np.int16)
     return np.pad(weights, ((0, 1), (0, 0)))
 
 
 def value_factors(tables: StageTables) -> Array:
-    """For each coefficient, what turns an integer projection into the integer that meets the leaves."""
+    """Return each coefficient's factor from its integer projection to the integer that multiplies the leaves."""
     return as_array(tables.steps) * np.float32(PROJECTION_STEP * 2**VALUE_BITS)
 
 

@@ -12,12 +12,12 @@ from lsr_torch.trees.forest import MAX_DEPTH
 
 # At any scale, a carry plane has 2x2 pixels per cell, and a stage reads and writes one more on each side.
 CARRY_CELL, CARRY_WINDOW = 2, 4
-# The windows of the cells just outside an image overlap it, so one ring of them is computed too.
+# The windows of the cells just outside an image overlap it, so one ring of such cells is computed too.
 PADDING = STRUCTURE_REACH + 1
-# The sides that a cascade has unless it says otherwise.
+# The default sides of the start filter and of the LR window.
 START_WINDOW, LR_WINDOW = 7, 5
 
-# What the kernels' vectors hold. Their int16 sums also bound the number of int8 leaves.
+# These sizes fill whole vectors in the kernels. The kernels sum int8 leaves in int16, which limits the number of trees.
 COEFFICIENT_COUNTS = (16, 32, 48)
 COMPONENT_COUNTS = (8, 16, 24, 32)
 MAX_TREES = 256
@@ -40,24 +40,24 @@ class Operations(NamedTuple):
 class StageSpec:
     """One stage. A cell is an LR pixel with its `scale` x `scale` HR pixels.
 
-    A stage reads a window of the LR image, one of the estimate and one of each carry plane, in that order. It adds to
-    a window of the estimate and to one of each carry plane. The first two fields are the same in all of a cascade.
+    A stage reads a window of the LR image, one of the estimate and one of each carry plane, in that order. It adds to a
+    window of the estimate and to one of each carry plane. `scale` and `carry` are the same in every stage of a cascade.
     """
 
     scale: int
-    carry: int  # The number of carry planes, in which stages leave notes for later ones.
+    carry: int  # The number of carry planes, in which stages pass information to later stages.
     lr_window: int  # The side of the window that it reads from the LR image.
     context: int  # The HR pixels of the estimate that it reads on each side of a cell.
     overlap: int  # The HR pixels that it corrects on each side of a cell.
-    coefficients: int  # The basis turns the windows into this many values, which a leaf turns into
-    components: int  # this many, which the decoder turns into corrections.
+    coefficients: int  # The number of values to which the basis reduces the windows.
+    components: int  # The number of values that a leaf outputs, and that the decoder turns into corrections.
     trees: int
     depth: int
-    lattice: str  # It visits the cells that are on this lattice, which is a key of LATTICES,
-    flat: float  # and whose gradient is above this, in 8-bit levels per LR pixel.
+    lattice: str  # The stage visits only cells on this lattice, which is a key of LATTICES.
+    flat: float  # The stage skips cells whose gradient is at most this, in 8-bit levels per LR pixel.
 
     def check(self) -> None:
-        """Refuse what would send a kernel outside its arrays, and name the key."""
+        """Raise an error that names the key if a value is out of range, since kernels do not check their indices."""
         scale = self.scale
         spans = {"carry": (0, MAX_CARRY), "context": (0, 3 * scale), "overlap": (0, scale)}
         for key, (least, most) in (spans | {"trees": (1, MAX_TREES), "depth": (1, MAX_DEPTH)}).items():
@@ -125,7 +125,7 @@ class StageSpec:
 
     @property
     def operations(self) -> Operations:
-        """The trees' matrices are added up, and the sum is multiplied once."""
+        """Count one visit's operations. The trees' leaves are summed first, so there is only one product with them."""
         return Operations(
             projection=2 * self.pixels_read * self.coefficients,
             walk=self.trees * self.depth,
@@ -134,7 +134,7 @@ class StageSpec:
         )
 
 
-# What each stage can set for itself.
+# The fields that can differ from stage to stage.
 STAGE_KEYS = tuple(field.name for field in fields(StageSpec)[2:])
 
 
@@ -184,7 +184,7 @@ class CascadeSpec:
 
     @property
     def period(self) -> int:
-        """Moving the input by a multiple of this many pixels moves the output, and changes nothing else."""
+        """The period of the lattices: shifting the input by a multiple of it only shifts the output."""
         return 1 if all(stage.lattice == ALL for stage in self.stages) else PERIOD
 
     @property

@@ -1,7 +1,8 @@
 """A cascade's description as keyword arguments, and as the numbers that a state dict or an operator can hold.
 
-Formats 1 and 2 knew only stages that are all alike and visit every cell. Such a cascade is still stored as they stored
-it: as its `Settings`, beside tensors whose shapes tell the rest. Any other also stores a record for each stage.
+File formats 1 and 2 support only identical stages that visit every cell. Such a cascade is still stored that way: as
+its `Settings`, with the other sizes implied by the shapes of its tensors. Any other cascade also stores a record for
+each stage.
 """
 
 import math
@@ -21,7 +22,10 @@ _SIZE_KEYS = ("context", "overlap", "coefficients", "components", "trees", "dept
 
 
 class Settings(NamedTuple):
-    """What the shapes of a cascade's tensors do not show. Format 1 has only the first two, and implies the defaults."""
+    """The settings that the tensors' shapes do not imply.
+
+    Format 1 has only the first two, and defaults for the rest.
+    """
 
     scale: int
     flat: float
@@ -40,7 +44,7 @@ class Settings(NamedTuple):
         return cls(*(kind(number) for kind, number in zip(cls.__annotations__.values(), numbers, strict=False)))
 
     def stored(self) -> dict[str, Any]:
-        """Leave out what format 1 did, wherever that format could hold the cascade."""
+        """Return the fields to store, which are only format 1's two if all the others have their defaults."""
         return dict(list(self._asdict().items())[: 2 if self == Settings(self.scale, self.flat) else None])
 
 
@@ -56,8 +60,8 @@ def from_arguments(
 ) -> CascadeSpec:
     """Describe a cascade, and check it.
 
-    `stages` is their number, or a list of what each has in place of the `shared` values of STAGE_KEYS. An entry whose
-    lattice is one of ROUNDS stands for a stage on each of that round's lattices.
+    `stages` is either the number of stages, or a list of each stage's overrides of the `shared` values of STAGE_KEYS.
+    An entry whose lattice is one of ROUNDS expands to one stage for each lattice of that round.
     """
     listed = isinstance(stages, Sequence) and not isinstance(stages, str)
     require(listed or hasattr(stages, "__index__"), f"stages must be a number or a list of stages, not {stages!r}")
@@ -116,7 +120,7 @@ def to_records(spec: CascadeSpec) -> list[list[float]]:
 
 
 def entry_from_record(record: Sequence[float]) -> dict[str, Any]:
-    """A stage's arguments. Numbers that make no sense are passed on, for `from_arguments` to name."""
+    """Return a stage's arguments. Invalid numbers are passed on, so that `from_arguments` can report them."""
     require(len(record) == len(STAGE_KEYS), f"a stage's record has {len(STAGE_KEYS)} numbers, not {len(record)}")
     *sizes, bits, flat = record
     lattice = next((name for name, its_bits in LATTICES.items() if its_bits == bits), bits)

@@ -12,17 +12,18 @@ from lsr_torch.imaging.colour import WHITE
 from lsr_torch.imaging.poses import FLIP_COLUMNS, FLIP_ROWS, TRANSPOSE
 
 TERMS = 16
-# Cells of context that `analyse` uses up on each side.
+# `analyse` needs this many cells of context on each side, and returns nothing for them.
 STRUCTURE_REACH = 3
 # Added to squared gradients, so that dividing by contrast does not blow up rounding noise.
 ENERGY_FLOOR = (1 / WHITE) ** 2
-# 8-bit images are full of exact ties. A pose changes only beyond these margins, so that rounding cannot choose it.
+# 8-bit images are full of exact ties. A comparison must pass these margins to change the pose, so that rounding errors
+# cannot decide it.
 LINEAR_TIE = 0.01 / WHITE
 TENSOR_TIE = 1e-4
 
 
 class Structure(NamedTuple):
-    """One value a cell; `terms` has TERMS of them, along its last axis."""
+    """Each field has one value per cell, except that `terms` has TERMS values along its last axis."""
 
     pose: Tensor
     sign: Tensor
@@ -43,13 +44,15 @@ def _cell_tensors(estimate: Tensor, scale: int) -> Tensor:
     down = (estimate[:, scale + 1 : height - scale + 1] - estimate[:, scale - 1 : -scale - 1])[..., scale:-scale]
     products = torch.stack([across * across, across * down, down * down])
     rows = sum((products[..., phase::scale, :] for phase in range(1, scale)), products[..., ::scale, :])
-    # The mean over the cell of squared gradients, in levels an LR pixel: (scale / 2)^2 / scale^2.
+    # This is the cell's mean squared gradient per LR pixel. The factor of 0.25 is (scale / 2)^2 / scale^2.
     xx, xy, yy = sum((rows[..., phase::scale] for phase in range(1, scale)), rows[..., ::scale]) * 0.25
     return torch.stack([xx - yy, 2 * xy, xx + yy])
 
 
 def analyse(lr: Tensor, estimate: Tensor, scale: int) -> Structure:
-    """Describe the cells of (N, H, W) LR and its (N, sH, sW) estimate, less STRUCTURE_REACH cells on each side.
+    """Return the structure of (N, H, W) LR images from their (N, sH, sW) estimate.
+
+    The result omits STRUCTURE_REACH cells on each side.
 
     In its canonical pose a cell's gradient lies within 45 degrees of the x axis and rises along it, and with its sign
     the centre is brighter than its neighbours. Sixteen variants of a patch thus share one leaf.
@@ -80,6 +83,6 @@ def analyse(lr: Tensor, estimate: Tensor, scale: int) -> Structure:
     for tensor in (fine, middle, wide):
         axial, diagonal = turn * tensor[0] / (tensor[2] + ENERGY_FLOOR), mirror * tensor[1] / (tensor[2] + ENERGY_FLOOR)
         terms += [axial, diagonal]
-        if tensor is not fine:  # Coherence, and a stand-in for the angle.
+        if tensor is not fine:  # Add the coherence, and a cheap value that grows with the angle.
             terms += [axial * axial + diagonal * diagonal, diagonal / (axial.abs() + diagonal.abs() + TENSOR_TIE)]
     return Structure(pose, sign, contrast, torch.stack(terms, dim=-1))

@@ -1,4 +1,4 @@
-"""What each backend can run. The reference runs everything, and stands in for kernels that cannot."""
+"""What each backend can run. The reference runs everything, and is the fallback when kernels cannot."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from lsr_torch.stages.spec import CascadeSpec
 
 
 class Support(NamedTuple):
-    name: str  # As a message calls it.
+    name: str  # The backend's name in error messages.
     lattices: Collection[str]
     varying: Collection[str]  # The fields of `StageSpec` in which a cascade's stages may differ.
 
@@ -27,7 +27,7 @@ class Support(NamedTuple):
             raise UsageError(problem)
 
 
-# Written out, so that a new lattice or field is refused by each backend until it has been taught.
+# These are listed explicitly, so that every backend refuses a new lattice or field until support for it is added.
 _LATTICES = ("all", "even", "odd", "top_left", "top_right", "bottom_left", "bottom_right")
 _VISITS_AND_TREES = ("lattice", "flat", "trees", "depth")
 _WINDOWS_AND_LEAVES = ("lr_window", "context", "overlap", "coefficients", "components")

@@ -19,6 +19,6 @@ class StageTables(NamedTuple):
 
 
 def split_stages(tensors: list[Tensor]) -> list[StageTables]:
-    """Regroup the flat list that an operator receives."""
+    """Group the flat list of tensors that an operator receives into stages."""
     size = len(StageTables._fields)
     return [StageTables(*tensors[start : start + size]) for start in range(0, len(tensors), size)]

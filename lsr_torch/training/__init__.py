@@ -1,1 +1,1 @@
-"""Configs, sampling, and one recipe a model family."""
+"""Configs, sampling, and one training recipe per model family."""

@@ -27,15 +27,15 @@ def _only(**kernels: float) -> dict[str, Any]:
 
 
 _ANY = _only(bicubic=3, box=2, lanczos=1)
-# Each way of making an example: its history, its degradation, and how many a photograph and a drawing give.
-# Most are bicubic or box, which are the hardest to tell apart.
+# Each way of making an example: its history, its degradation, and the number of examples per photograph and per
+# drawing. Most are bicubic or box, which are the hardest to tell apart.
 WAYS: list[tuple[str, dict[str, Any] | None, float, float]] = [
     ("bicubic", {}, 6, 1.5),
     ("lanczos", _only(lanczos=1), 1, 0.3),
     ("aliased", _only(box=1), 6, 1.5),
     ("aliased", _only(aliased_bicubic=1, aliased_bilinear=1, nearest=1), 0.5, 0.3),
     ("aliased", _ANY | {"sharpen_share": 1}, 0.5, 0),
-    ("aliased", None, 0, 1),  # Not shrunk: a renderer's pixels average as box does.
+    ("aliased", None, 0, 1),  # This is not shrunk, since a renderer already averages over each pixel as box does.
     ("soft", _ANY | {"blur_share": 1, "blur_sigma": (0.45, 1.2)}, 1, 0.2),
     ("noisy", _ANY | {"sensor_share": 1, "sensor_sigma": (1.5, 7)}, 1.3, 0.1),
     ("noisy", _ANY | {"noise_share": 1, "noise_sigma": (2, 12)}, 0.7, 0.1),
@@ -75,7 +75,7 @@ def make_examples(files: Sequence[Path], is_drawn: bool, random: np.random.Gener
 
 
 def fit_classifier(examples: Sequence[Example], steps: int, seed: int) -> Classifier:
-    """Each step judges from a few of an example's patches, so that no picture can be learned by heart."""
+    """Fit the classifier. Each step sees only a few of an example's patches, so that it cannot memorise pictures."""
     torch.manual_seed(seed)
     classifier, random = Classifier(), np.random.default_rng(seed)
     optimiser = torch.optim.AdamW(classifier.parameters(), weight_decay=_DECAY, fused=True)

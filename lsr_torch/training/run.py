@@ -106,7 +106,8 @@ def train(
     scorer = validation_scorer(val, config, target) if val else None
     files = training_files(data, lr_data, config.scale)
 
-    # Threads take a shard each. That beats sharing every small operation, and rounds alike however many there are.
+    # Each thread takes a whole shard. That is faster than parallelising every small operation, and it rounds the same
+    # way for any number of threads.
     with _scratch(folder) as scratch, _workers(target, workers, scheduler, scratch) as pool, thread_count(1):
         sources = survey(files, config.scale, pool.on_host())
         log.info("Training on %d images, on %s.", len(sources), target)
@@ -151,7 +152,7 @@ def _workers(
 
 @contextmanager
 def _scratch(folder: Path | None) -> Iterator[Path]:
-    """A folder for samples that do not fit in memory. In a run's folder it replaces any that a kill left behind."""
+    """Yield a folder for samples that do not fit in memory. In a run's folder, it replaces one left by a killed run."""
     scratch = folder / "scratch" if folder else Path(tempfile.mkdtemp(prefix="lsr-"))
     shutil.rmtree(scratch, ignore_errors=True)
     scratch.mkdir(parents=True)

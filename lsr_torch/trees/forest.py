@@ -10,7 +10,7 @@ from lsr_torch.errors import UsageError
 from lsr_torch.frozen import Frozen
 
 MAX_DEPTH = 12
-# Values that one step gathers for each row, which bounds the memory of the traversal.
+# One step of the traversal gathers at most this many values per row, which bounds its memory.
 _VALUES_AT_ONCE = 64
 
 
@@ -77,7 +77,7 @@ class Forest(Frozen):
         return super()._apply(lambda tensor: fn(tensor.flatten()).view(tensor.shape), recurse)
 
     def leaf_indices(self, rows: Tensor, trees: Tensor) -> Tensor:
-        """Return the leaf that each row reaches in `trees`, which are (1 or rows, count) and run through groups."""
+        """Return the leaf that each row reaches in `trees`, which holds (1 or rows, count) indices over all groups."""
         first = trees * (2**self.depth - 1)
         node = torch.zeros_like(rows[:, :1], dtype=torch.long) + torch.zeros_like(first)
         for _ in range(self.depth):

@@ -30,7 +30,7 @@ class Tally:
 
 
 class Batch:
-    """Building one checks the whole call, so that a wrong one fails before any work."""
+    """A batch of files to enlarge. The constructor checks the whole call, so that a wrong one fails before any work."""
 
     def __init__(self, inputs: list[Path], settings: Settings) -> None:
         self._settings = settings
@@ -74,7 +74,7 @@ class Batch:
         shrinking_tiles(job.source, [model], partial(upscale_video, job.source, job.target, model, **options))
 
     def _attempt(self, job: Job) -> str | None:
-        """Do one job, and return why it failed if the next one may yet succeed."""
+        """Do one job. Return why it failed, or None. An error that would fail every job is raised instead."""
         try:
             (self._enlarge_clip if job.is_clip else self._enlarge_image)(job)
         except MediaError as error:

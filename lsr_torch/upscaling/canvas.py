@@ -1,4 +1,4 @@
-"""The way from a frame's planes to windows of the output, for a picture that ends at its edges or one that tiles."""
+"""Mapping a frame's planes to windows of the output, for an ordinary picture or for a texture that tiles."""
 
 import math
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ _FILTER_REACH = 8  # Covers the final resize, and the searches among neighbours 
 
 @dataclass(frozen=True)
 class Canvas:
-    """With `wrap`, the output is the middle of an enlarged 3x3 tiling, of which only a margin is ever held."""
+    """A frame's geometry. With `wrap`, it is the middle of a 3x3 tiling, of which only a margin is kept in memory."""
 
     size: Size
     new_size: Size

@@ -30,7 +30,7 @@ _GIB = 2**30
 
 
 def format_for_output(source: ImageFile, target: Path, asked: Format | None = None) -> Format | None:
-    """The format of an output that the user named. None is the source's own, whose extension it then shares."""
+    """Return the format of an output that the user named, or None to keep the source's format and extension."""
     named = format_by_suffix(target)
     if asked and named not in (None, asked):
         raise UsageError(f"{target}: the extension does not go with the format {asked.name}")

@@ -16,7 +16,7 @@ ModelSource = str | os.PathLike[str] | LSR
 
 
 def choose_steps(scales: tuple[int, ...], factor: float) -> tuple[int, ...]:
-    """The scales whose product is the least to reach `factor`, as few as can be. The cheap small ones come first."""
+    """Return the shortest chain of scales with the smallest product that reaches `factor`, smallest scale first."""
     if factor <= 1:
         return ()
     longest = math.ceil(math.log(factor, min(scales))) + 1

@@ -115,7 +115,8 @@ def _without_clashes(jobs: list[Job], sources: set[str], overwrite: bool) -> lis
     by_target: dict[str, Job] = {}
     for job in jobs:
         source, target = _identity(job.source), _identity(job.target)
-        # Without --overwrite, another input in the way is an existing output like any other: `*.jpg`, run twice.
+        # Without --overwrite, a target that is another input is skipped like any existing output. That happens when
+        # `*.jpg` is enlarged twice.
         if target == source or (overwrite and target in sources):
             raise UsageError(f"{job.target} is an input, and an input is never written over; choose another output")
         other = by_target.setdefault(target, job)
@@ -147,7 +148,7 @@ def plan_batch(inputs: list[Path], out: str | None, tag: str, kind: Format | Non
             plan.jobs.append(_job(path, path.with_stem(path.stem + tag), kind))
         else:
             plan.jobs.append(_named_job(path, Path(out), kind) if is_named else _job(path, Path(out, path.name), kind))
-    # A file that can never be read claims no output, which the JPEG beside a raw file may want.
+    # An unreadable file reserves no output name, since the JPEG beside a raw file may need the same one.
     refusals = {job: MediaError(f"{job.source}: {why}") for job in plan.jobs if (why := _why_refused(job.source))}
     plan.errors += refusals.values()
     jobs = _told_apart([job for job in plan.jobs if job not in refusals])

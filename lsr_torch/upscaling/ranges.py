@@ -27,7 +27,7 @@ def _neighbours_range(planes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _with_excess(planes: Tensor, canvas: Canvas, is_light: bool) -> Windows:
-    """What lies outside [0, 1] goes around the model. `planes` are used up."""
+    """Enlarge the part within [0, 1] by the model, and the excess by interpolation. This overwrites `planes`."""
     least, most = min(float(planes.min()), 0), max(float(planes.max()), 1)
     excess = canvas.interpolated(planes - planes.clamp(0, 1)) if (least, most) != (0, 1) else None
     planes.clamp_(0, 1)
@@ -38,15 +38,15 @@ def _with_excess(planes: Tensor, canvas: Canvas, is_light: bool) -> Windows:
 
 
 def enlarge_values(planes: Tensor, canvas: Canvas) -> Windows:
-    """Enlarge planes that lie in [0, 1], but for hot pixels."""
+    """Enlarge planes that lie in [0, 1], except for a few hot pixels."""
     return _with_excess(planes, canvas, is_light=False)
 
 
 def enlarge_light(planes: Tensor, canvas: Canvas, display_white: float) -> Windows:
     """Enlarge linear light, which the model sees as sRGB up to 1.
 
-    Beside a light brighter than `display_white`, the least undershoot would be a dark ring. There each pixel stays
-    within its neighbours' values.
+    Beside a light that is brighter than `display_white`, even a slight undershoot would show as a dark ring. There,
+    each pixel is clamped to the range of its neighbours.
     """
     least, most = _neighbours_range(planes)
     brightest = _greatest(planes.amax(0, keepdim=True), _RING_RADIUS)

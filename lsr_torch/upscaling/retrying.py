@@ -18,7 +18,10 @@ _Result = TypeVar("_Result")
 
 
 def shrinking_tiles(source: ImageFile, models: Collection[LSR], work: Callable[[], _Result]) -> _Result:
-    """Return what `work` does, which tiles do not change. The models get their own tiles back."""
+    """Return `work()`, retrying with smaller tiles if the GPU runs out of memory.
+
+    The models' tiles are then restored.
+    """
     own = {model: model.tile for model in models}
     smaller = [tile for tile in _TILES if any(given is None or tile < given for given in own.values())]
     try:
@@ -26,7 +29,7 @@ def shrinking_tiles(source: ImageFile, models: Collection[LSR], work: Callable[[
             try:
                 return work()
             except torch.OutOfMemoryError:
-                pass  # The retry comes after this block, whose traceback holds on to the tensors.
+                pass  # Retry outside this block, because its traceback keeps the tensors alive.
             torch.cuda.empty_cache()
             if not smaller:
                 raise MediaError(f"{source}: the GPU ran out of memory, even with small tiles; try --device cpu")

@@ -70,7 +70,7 @@ class Sizing:
 
     @property
     def tag(self) -> str:
-        """What an output's name gains."""
+        """The suffix that is added to an output's name."""
         if self.scale:
             return f"_x{self.scale:g}"
         if self.fit or self.cover:

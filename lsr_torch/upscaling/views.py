@@ -43,7 +43,8 @@ def windows(size: Size, side: int) -> Iterator[Window]:
 
 def enlarged(source: View, model: LSR) -> View:
     """Pass a view in [0, 1] through a model, with enough context that windows join without a seam."""
-    scale, reach, period = model.scale, model.reach, getattr(model, "period", 1)  # A stand-in may have none.
+    # A user's own model may have no period.
+    scale, reach, period = model.scale, model.reach, getattr(model, "period", 1)
 
     def read(window: Window) -> Tensor:
         rows, columns = (
@@ -64,7 +65,7 @@ def mixed(first: View, second: View, share: float) -> View:
 
 
 def _weighted_rows(image: Tensor, index: Tensor, weights: Tensor) -> Tensor:
-    """An embedding bag is a weighted sum of rows, and makes it in one pass."""
+    """Resample rows with `embedding_bag`, which computes weighted sums of rows in one pass."""
     rows, shares = (index - index.min()).T.contiguous(), weights.T.to(image.dtype).contiguous()
     return torch.stack(
         [embedding_bag(rows, plane, mode="sum", per_sample_weights=shares) for plane in image.contiguous()]

@@ -37,7 +37,7 @@ def _find(needs: str, *names: str) -> str:
 
 def to_wasm(model: LSR) -> bytes:
     """A module with no imports. It exports its memory, `__heap_base`, and the functions that allocate nothing."""
-    cascade_of(model)  # First, since no compiler would help.
+    cascade_of(model)  # Refuse an unsupported model before asking the user to install a compiler.
     needs = "A web page needs clang and lld, built for WebAssembly (on Debian: apt-get install clang lld)"
     command = [_find(needs, "clang"), *_WASM_FLAGS, _WASM_EXPORTS]
     with tempfile.TemporaryDirectory() as folder:

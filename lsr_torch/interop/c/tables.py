@@ -55,9 +55,9 @@ def _constants() -> Sizes:
 
 
 def _units(int16: bool) -> Sizes:
-    """What the start filter's sum, a projection and a leaf's product are multiplied by.
+    """Return the factors for the start filter's sum, for a projection and for a leaf's product.
 
-    In floats, leaves come 2**16 times too large.
+    In floats, the C reads the leaves 2**16 times too large, which TO_COMPONENT undoes.
     """
     return {
         "SHORT_SAMPLES": int(int16),
@@ -126,7 +126,7 @@ def _windows(stage: StageSpec) -> tuple[Sizes, dict[str, Array]]:
 
 
 def _start_filter(network: Cascade) -> Array:
-    """Return (rows, pixels of a cell, columns). A last column of zeros completes the pairs."""
+    """Return (rows, pixels of a cell, columns). A last column of zeros makes the number of columns even."""
     by_column = as_array(network.start.weight.float()[:, 0].permute(2, 1, 0))
     taps = packing.with_zero_row(by_column.reshape(len(by_column), -1), network.spec.int16)
     return taps.reshape(-1, *by_column.shape[1:]).transpose(1, 2, 0)

@@ -13,17 +13,19 @@ from lsr_torch.stages.spec import CARRY_CELL, CARRY_WINDOW, CascadeSpec, StageSp
 SCALE = 2
 # What Vulkan guarantees: the threads and the 32-bit words of shared memory in a work group, and a texture's side.
 THREADS, SHARED_WORDS, TEXTURE_SIDE = 128, 4096, 4096
-# Where threads share nothing, they form a grid of this size. Each takes these blocks of the first estimate, or cells.
+# In passes with no shared memory, threads form a grid of size GROUP. Each takes START_SHARE blocks of the first
+# estimate, or STRUCTURE_SHARE cells.
 GROUP, START_SHARE, STRUCTURE_SHARE = (16, 8), (2, 2), (2, 16)
 # Each further stage in a pass saves a trip through memory, but widens the margin that neighbouring tiles both work on.
 MOST_STAGES = 4
-# The sides, in blocks, that a tile may save. The least holds all the pixels that a border mirrors.
+# The candidate sides, in blocks, of the part of a tile that is saved. The smallest holds all the pixels that a border
+# mirrors.
 _SIDES = range(4, 41, PERIOD)
 CARRY_MARGIN = (CARRY_WINDOW - CARRY_CELL) // 2
 
 
 def words_of(carry: int) -> int:
-    """The words of each pixel. At this scale a carry plane is as large as the estimate. Two planes share a word."""
+    """Return the 32-bit words per pixel. At this scale every plane has the same size, and two planes share a word."""
     return carry // 2 + 1
 
 

@@ -49,7 +49,8 @@ def constant(name: str, table: np.ndarray) -> str:
 def unrolled(source: str, macros: Macros) -> str:
     """Repeat the body of each loop that is marked UNROLLED, whose bound is a number or one of the macros.
 
-    Only an extension can ask a driver to do so. If it does not, the arrays that the loop indexes leave the registers.
+    GLSL can request unrolling only through an extension. In a loop that is not unrolled, the arrays that it indexes
+    cannot stay in registers.
     """
 
     def repeated(loop: re.Match[str]) -> str:

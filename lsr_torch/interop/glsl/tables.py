@@ -16,7 +16,7 @@ from lsr_torch.stages.tables import StageTables
 Array = np.ndarray
 
 LANES = 4
-# Players agree on no integer format for a texture. A float holds three bytes exactly.
+# Players have no integer texture format in common, so leaves are stored in floats. Each holds three bytes exactly.
 BYTES_A_LANE = 3
 LEAF_BIAS = 128
 
@@ -41,7 +41,7 @@ def words_in(side: int, carry: int) -> Words:
 
 
 def _paired(weights: Array, words: Words) -> Array:
-    """From (pixels, values), for each word and each vector of values, the two halves' weights."""
+    """Rearrange (pixels, values) weights into (words * vectors of values, the word's two halves, LANES)."""
     rows = np.pad(weights, ((0, 1), (0, 0)))[words.pixels]
     return rows.reshape(len(rows), 2, -1, LANES).swapaxes(1, 2).reshape(-1, 2, LANES)
 
@@ -56,7 +56,7 @@ def _families(tables: StageTables) -> Array:
 
 
 def reads_a_walk(stage: StageSpec) -> int:
-    """Each family takes two steps down a tree, and the root's is a constant."""
+    """Return the texture reads per walk. Each read covers two levels, and the first two levels are constants."""
     return (stage.depth - 1) // 2
 
 
@@ -66,7 +66,7 @@ def term_constants(tables: StageTables) -> dict[str, Array]:
 
 
 def stage_constants(tables: StageTables, stage: StageSpec) -> dict[str, Array]:
-    """The cell's own luma has no row of the basis, since the windows are taken less it."""
+    """Return a stage's small tables. The basis omits the cell's own luma, which is zero after it is subtracted."""
     basis, side = as_array(tables.basis), stage.lr_window
     near = np.delete(np.arange(side**2), side**2 // 2)
     read, written = words_in(stage.input_side, stage.carry), words_in(stage.output_side, stage.carry)
@@ -91,7 +91,7 @@ def leaf_texels(stage: StageSpec) -> int:
 
 
 def row_bits(stage: StageSpec) -> int:
-    """A row of the forest's texture has 2 to this power of slots, which is the fewest that keep it low enough."""
+    """Return log2 of the slots per row of the forest's texture: the fewest that keep its height within the limit."""
     slots = stage.trees << stage.depth
     for bits in range(stage.depth + 1):
         if slots >> bits <= TEXTURE_SIDE and (leaf_texels(stage) + 1) << bits <= TEXTURE_SIDE:

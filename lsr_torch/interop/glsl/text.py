@@ -81,7 +81,7 @@ def _state_texels(planes: int) -> tuple[int, int]:
 
 
 def _common_macros(spec: CascadeSpec, stage: int) -> dict[str, Any]:
-    """For a pass that comes before this stage, or starts with it."""
+    """Return the macros of a pass that comes just before `stage`, or starts with it."""
     planes = 1 + (spec.carry if stage else 0)
     return {name: getattr(module, name) for module, names in _NAMED.items() for name in names} | {
         "THREADS": THREADS,
@@ -198,8 +198,9 @@ def _stage_pass(network: Cascade, plan: StagePass, forests: Sequence[str], title
         "MOST_CODE_VECTORS": max(stage.features for stage in stages) // _CODES_A_VECTOR,
         "TO_COMPONENT": 2.0 ** (PLANE_BITS - VALUE_BITS),
     }
-    # A player starts just enough groups to cover the output, but tiles start before it, and the picture has one more
-    # block than pixels. Understating what a group covers starts enough, and those that are left over return at once.
+    # A player starts just enough work groups to cover the output. More are needed, since tiles can start before the
+    # picture, and it has one more block than pixels. So the header understates what a group covers, and any spare
+    # groups return at once.
     covered = [span.saved + span.first - last for span in tile]
     output = _Output(_LUMA, (SCALE, SCALE), (0, 0)) if last else _Output(_STATE, texels, (1, 1))
     inputs = [_CELLS, _STATE, *dict.fromkeys(forests[index] for index in plan.stages)]
@@ -226,11 +227,11 @@ def _texture(name: str, texels: Array) -> str:
 def glsl_text(model: LSR, name: str = "") -> str:
     """`name` is what a player's list of passes calls the model."""
     network = cascade_of(model)
-    # A player would take a line end or a header's mark in the name as the start of something else.
+    # Keep only plain characters, since a player would misread a line break or a `//!` in the name.
     title = " ".join(["LSR", *re.findall(r"[\w.+-]+", name, re.ASCII)])
     stages = zip(network.stages, network.spec.stages, strict=True)
     textures = [weights.forest_texture(module.tables(), stage) for module, stage in stages]
-    # mpv finds a texture by its name among all shaders, so the name must follow from the contents.
+    # mpv looks a texture up by name among all loaded shaders, so the name includes a hash of the contents.
     forests = [
         f"LSR_FOREST_{hashlib.sha256(np.append(each.shape, each).tobytes()).hexdigest()[:12]}" for each in textures
     ]

@@ -13,19 +13,20 @@ from torch import Tensor, nn
 
 from lsr_torch.interop.onnx.functions import DOMAIN
 
-# The shape of an image to trace with. Its sides equal no other size, which the tracer would take for a rule.
+# The shape of an image to trace with. Its sides differ from every other size, since the tracer assumes that equal sizes
+# are always equal.
 EXAMPLE = (1, 1, 19, 23)
 
 
 def call(name: str, inputs: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
-    """Stand for the float32 result of the ONNX function `name`."""
+    """Trace a call to the ONNX function `name`, which has one float32 result."""
     return torch.onnx.ops.symbolic(f"{DOMAIN}::{name}", inputs, dtype=torch.float32, shape=shape, version=1)
 
 
 def call_for_several(
     name: str, inputs: Sequence[Tensor], dtypes: Sequence[torch.dtype], shapes: Sequence[Sequence[int]]
 ) -> Sequence[Tensor]:
-    """Stand for the results of the ONNX function `name`."""
+    """Trace a call to the ONNX function `name`, which has several results."""
     return torch.onnx.ops.symbolic_multi_out(f"{DOMAIN}::{name}", inputs, dtypes=dtypes, shapes=shapes, version=1)
 
 
@@ -48,7 +49,7 @@ class _Traced(StandIn):
 
 
 def _index_select(self: ir.Value, dim: int, index: ir.Value) -> ir.Value:
-    """ONNX Runtime's Gather calls memcpy for each index, which is slow for single values."""
+    """Export a 1-D `index_select` as GatherElements. ONNX Runtime's Gather calls memcpy per index, which is slow."""
     is_flat = self.shape is not None and len(self.shape) == 1
     return opset18.GatherElements(self, index) if is_flat else opset18.Gather(self, index, axis=dim)  # type: ignore[type-var]
 

@@ -16,7 +16,7 @@ function show(file, { png, width, height }) {
   }
   element("save").href = element("after").src;
   element("save").download = `${file.name.replace(/\.[^.]*$/, "")}_x${scale}.png`;
-  // One pixel of the result to one of the screen, so that the browser does not resize it again.
+  // Show one pixel of the result per pixel of the screen, so that the browser does not resize it again.
   element("pair").style.setProperty("--width", `${width / devicePixelRatio}px`);
   element("pair").style.setProperty("--ratio", width / height);
   for (const id of ["viewport", "compare", "save", "fitting"]) element(id).hidden = false;

@@ -1,1 +1,1 @@
-"""Numba kernels. They check no index: `models` does that when it loads a file."""
+"""Numba kernels. They do not check indices, so `models` validates a model's tables when it loads them."""

@@ -20,7 +20,7 @@ _INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"_nrt": False, "no_cpython_wrapper"
 
 @cache
 def _sources_digest(home: Path) -> str:
-    """A digest of the kernels in the folder `home`, those they share, and the modules whose constants they hold."""
+    """Hash the sources that the kernels in `home` depend on: their own, shared helpers, and modules of constants."""
     shared = Path(__file__).parent
     around = (folder for folder in home.parents if folder.is_relative_to(shared))
     folders = {home, shared, *around, *(shared.parents[1] / name for name in ("features", "imaging", "stages"))}
@@ -30,7 +30,8 @@ def _sources_digest(home: Path) -> str:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point. Numba caches it beside the source or, if that is read-only, in the user's cache."""
-    # Numba notices a change only in the function's own file, and names its cache after the function.
+    # Numba invalidates its cache only when the function's own file changes. The cache is named after the function, so
+    # putting the digest in the name covers the other files.
     function.__qualname__ += f"_{_sources_digest(Path(function.__code__.co_filename).parent)}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
@@ -39,14 +40,17 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def _once_for_all_constants(compiled: Any) -> Any:
-    """Numba compiles a function again for each constant argument, although LLVM folds constants when it inlines."""
+    """Stop Numba from recompiling a function for each constant argument.
+
+    LLVM folds constants when it inlines anyway.
+    """
     template = compiled.get_call_template
     compiled.get_call_template = lambda given, named: template(tuple(map(types.unliteral, given)), named)
     return compiled
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """Compile a loop that only kernels call. It counts no references, so it must neither make nor return an array."""
+    """Compile a loop that only kernels call. Reference counting is off, so it must not create or return an array."""
     return _once_for_all_constants(numba.njit(**_INNER_OPTIONS)(function))
 
 
@@ -61,7 +65,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
 
 class _CompileNotice(event.Listener):
-    """Explains the first run's pause. Numba raises the event only when its cache has missed."""
+    """Logs why the first run pauses. Numba raises this event only on a cache miss."""
 
     said = False
 
@@ -71,7 +75,7 @@ class _CompileNotice(event.Listener):
             log.warning("Compiling the CPU kernels. This happens once; later runs load them from a cache.")
 
     def on_end(self, ended: event.Event) -> None:
-        """The end needs no notice."""
+        """Do nothing. Numba requires this method."""
 
 
 event.register("numba:compile", _CompileNotice())

@@ -1,4 +1,4 @@
-"""`learning.descent.step_leaves` and the rounding that follows it, each tree while it is in the cache."""
+"""The CPU kernel for `learning.descent.step_leaves` and the rounding after it. It finishes one tree at a time."""
 
 import numpy as np
 from torch import Tensor
@@ -14,7 +14,7 @@ Array = np.ndarray
 
 @inner
 def _multiply(matrix: Array, values: Array, out: Array) -> None:
-    """Set each of `out` to the symmetric matrix times the same of (count, inputs, outputs) `values`."""
+    """Set out[i] to `matrix @ values[i]`, for a symmetric matrix and (count, inputs, outputs) `values`."""
     count, size, width = values.shape
     for leaf in range(count):
         for left in range(leaf * size * width, leaf * size * width + width, LANES):
@@ -109,7 +109,7 @@ def _round(leaves: Array, steps: Array, out: Array) -> None:
 def step_leaves(
     leaves: Tensor, gradient: Tensor, whitener: Tensor, means: Tensor, squares: Tensor, rate: float
 ) -> Array:
-    """This writes over `gradient`, and returns the largest magnitude in each row of the leaves."""
+    """Update the leaves, and return the largest magnitude for each coefficient. This overwrites `gradient`."""
     tables = tuple(table.numpy() for table in (leaves, gradient, whitener, means, squares))
     counts = 2 ** np.array(moving_levels(leaves.shape[1].bit_length() - 1))
     largest = np.zeros((len(leaves), *leaves.shape[2:]), np.float32)

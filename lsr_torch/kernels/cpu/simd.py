@@ -13,7 +13,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-# Callers leave out the first argument, the typing context, which Numba's annotations do not say.
+# Callers omit an intrinsic's first argument, the typing context. Numba's annotations do not show that, so they are
+# hidden.
 intrinsic: Any = extending.intrinsic
 
 
@@ -56,7 +57,7 @@ def get(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def get_beyond(typing: Any, array: Any, base: Any, step: Any) -> Any:
-    """`get` at `base + step`, in two moves, so that a loop over steps keeps the base's address in a register."""
+    """Like `get` at `base + step`, but with two additions, so that a loop keeps the base's address in a register."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         offset = context.cast(builder, values[2], step, types.intp)
@@ -97,7 +98,8 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         address, word = _address(context, builder, signature, values, ir.IntType(8)), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, word(0), word(3), word(1)])  # To read, keep close, as data.
+        # The arguments mean: for reading, with the highest locality, into the data cache.
+        builder.call(function, [address, word(0), word(3), word(1)])
 
     return types.void(array, index), build
 

@@ -16,14 +16,14 @@ import torch
 
 Result = TypeVar("Result")
 
-FRAMES_AT_ONCE = 2  # of a clip, each on its share of the threads
+FRAMES_AT_ONCE = 2  # This many frames of a clip are enlarged at once, each on its share of the threads.
 
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 @contextmanager
 def kernel_threads(count: int) -> Iterator[None]:
-    """Give this thread's kernels `count` threads whatever PyTorch has, so that PyTorch's own can be left asleep."""
+    """Give this thread's kernels `count` threads, whatever PyTorch's setting is, so that its threads stay idle."""
     token = _threads.set(count)
     try:
         yield
@@ -37,7 +37,7 @@ def thread_count() -> int:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool a process, because a forked child has none of its parent's threads."""
+    """Return this process's pool. A forked child needs its own, because it has none of its parent's threads."""
     return ThreadPoolExecutor(max(os.cpu_count() or 1, 32), thread_name_prefix="lsr")
 
 

@@ -76,13 +76,14 @@ def block_statistics(past: Array, luma: Array, step: int) -> Array:
     for top in tops:
         for left in lefts:
             power = rough = total = square = above = splat(np.float32(0), BLOCK)
-            corner = splat(luma[top, left], BLOCK)  # Taking it off keeps the variance accurate.
+            corner = splat(luma[top, left], BLOCK)  # Subtracting one of the block's pixels keeps the variance accurate.
             for y in range(BLOCK):
                 at = (top + y) * width + left
                 values = load(luma, at, BLOCK)
                 change, values = load(past, at, BLOCK) - values, values - corner
                 power, total, square = power + change * change, total + values, square + values * values
-                # The last lane of this looks past the block, and is not counted. The last row has none to spare.
+                # The last lane reads past the block, and is discarded below. At the end of the plane there is nothing
+                # to read, so that row is skipped.
                 if at + BLOCK < luma.size:
                     across = load(past, at + 1, BLOCK) - load(luma, at + 1, BLOCK) - change
                     if y:
@@ -109,7 +110,7 @@ def _mirrored(index: int, size: int) -> int:
 
 @kernel
 def pull_still_pixels(past: Array, luma: Array, weights: tuple[np.float32, ...], out: Array) -> None:
-    """Draw `luma` toward `past`, by `pull` where the motion is under `still`, falling to nothing at `moving`."""
+    """Blend `luma` toward `past`. The weight is `pull` where motion is below `still`, and falls to 0 at `moving`."""
     pull, still, moving, drift_weight, pixel_weight = weights
     height, width = luma.shape
     sums, squares = np.empty(width + 2 * _HALF, np.float32), np.empty(width + 2 * _HALF, np.float32)

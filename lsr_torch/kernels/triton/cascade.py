@@ -1,4 +1,4 @@
-"""The cascade: the start filter, then two to four launches a stage."""
+"""The cascade on a GPU: the start filter, then two to four launches per stage."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

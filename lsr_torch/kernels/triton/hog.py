@@ -1,4 +1,4 @@
-"""Sorting pixels: the variance that splits easy from hard, HOG, and the nearest cluster.
+"""Classifying pixels: the variance that separates easy from hard, HOG, and the nearest cluster.
 
 Both are box sums, so one kernel sums along rows and the next down columns. Planes are laid out as the padded ILR
 image is, and a pixel's place in them is its patch's corner.

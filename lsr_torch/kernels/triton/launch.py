@@ -20,7 +20,7 @@ _MOST_PIXELS = 2**31 - 2**24
 
 
 def kernel(function: Callable[..., None]) -> Any:
-    """`triton.jit`, with one binary for every image size, so that the one that was checked is the one that runs."""
+    """Like `triton.jit`, but with one binary for all image sizes, so that the self-check covers what runs."""
     sizes = [name for name, kind in inspect.get_annotations(function).items() if kind is int]
     return triton.jit(function, do_not_specialize=sizes)
 
@@ -33,11 +33,11 @@ def over_pixels(count: int, block: int = PIXELS) -> tuple[int]:
 
 
 def resident_programs(blocks: int, device: torch.device) -> int:
-    """How many programs take turns at `blocks`. Each reuses its own scratch memory, which thus stays in cache."""
+    """Return how many programs loop over `blocks`. Each reuses its own scratch memory, which so stays in the cache."""
     processors = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
     return min(most_programs(blocks), processors * _PROGRAMS_A_PROCESSOR)
 
 
 def own_copy(image: Tensor) -> Tensor:
-    """Return a contiguous copy. Triton would compile another binary for a slice that starts off alignment."""
+    """Return a contiguous copy. Triton would compile a second binary for a slice that is not aligned."""
     return image.clone(memory_format=torch.contiguous_format)

@@ -11,7 +11,8 @@ from lsr_torch.kernels.triton.hog import ORIENTATIONS, PATCH
 from lsr_torch.kernels.triton.launch import PIXELS, WIDENING, kernel, over_pixels, own_copy, resident_programs
 from lsr_torch.kernels.triton.trees import pack_nodes, quantise, walk
 
-# One warp wide: a program's warps share the features and trees of few pixels, whose codes then fit the first cache.
+# A block is one warp wide. A program's warps then split the features and trees of only a few pixels, whose codes fit in
+# the L1 cache.
 SORTED_PIXELS = 32 * WIDENING
 FEATURES_AT_ONCE = tl.constexpr(16)
 TREES_AT_ONCE = tl.constexpr(32)
@@ -76,7 +77,8 @@ def _predict(
 def _sparse(filters: Tensor, stride: int) -> tuple[Tensor, ...]:
     """Return the filters from longest to shortest, those lengths, and each one's offsets and weights, zeros last.
 
-    Most filters have 9 taps or fewer in the 225 of a patch. The shapes are fixed, so the host need not wait.
+    Most filters use at most 9 of a patch's 225 taps. The results have fixed shapes, so the host need not wait for the
+    GPU.
     """
     dense = filters.flatten(1)
     lengths, by_length = dense.count_nonzero(1).int().sort(descending=True, stable=True)

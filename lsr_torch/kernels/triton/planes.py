@@ -1,4 +1,4 @@
-"""The cascade's steps that fill a whole plane. Each writes the mirrored margin too, so that no reader needs bounds.
+"""The cascade's kernels that fill a whole plane. They also write its mirrored margin, so reads need no bounds check.
 
 The grid's second axis runs over planes, which each tensor holds one after the other.
 """
@@ -24,7 +24,7 @@ def mirror(index: tl.tensor, size: tl.tensor) -> tl.tensor:
 def _block(height: tl.tensor, width: tl.tensor, CELL: tl.constexpr, BLOCK: tl.constexpr) -> tuple[tl.tensor, ...]:
     """Return this program's places in a padded plane, which of them exist, and the pixels that they show.
 
-    The plane has CELL pixels a side for each pixel of the LR image, whose size is given.
+    `height` and `width` are those of the LR image, and the plane has CELL x CELL pixels per LR pixel.
     """
     at, stride = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK), (width + 2 * PADDING) * CELL
     y, x = mirror(at // stride - PADDING * CELL, height * CELL), mirror(at % stride - PADDING * CELL, width * CELL)

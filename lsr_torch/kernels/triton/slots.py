@@ -21,7 +21,7 @@ def count_slots(lattice: str, height: int, width: int) -> int:
 @triton.jit
 def _columns_held(lattice: tl.tensor, y: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """Return 1 or 0 for whether row `y` holds its even columns, and the same for its odd ones."""
-    # The ring makes the image's even rows and columns the odd ones.
+    # Counting from the ring shifts every index by one, so the image's even rows and columns are odd here.
     bits = lattice >> (2 - y % 2 * 2)
     return (bits >> 1) & 1, bits & 1
 

@@ -11,7 +11,7 @@ from lsr_torch.kernels.triton.trees import quantise, walk
 from lsr_torch.stages import fixed_point, spec
 
 CARRY_CELL, CARRY_WINDOW = tl.constexpr(spec.CARRY_CELL), tl.constexpr(spec.CARRY_WINDOW)
-# Rows of a matrix product that are done at once: the fewest that `tl.dot` takes.
+# This many rows of a matrix product are computed at once. It is the fewest that `tl.dot` accepts.
 CHUNK = tl.constexpr(16)
 TREES_AT_ONCE = tl.constexpr(4)
 PLANE_STEPS, VALUE_STEPS = tl.constexpr(2.0**fixed_point.PLANE_BITS), tl.constexpr(2.0**fixed_point.VALUE_BITS)
@@ -76,7 +76,8 @@ def _apply_leaves(
 ) -> None:
     """Fill the (COMPONENTS, BLOCK) `components`, from each cell's summed leaves and its row of `values`.
 
-    The int8 leaves are read four to a word. Made unsigned, they add up two to an addition, in 16 bits each.
+    The int8 leaves are read four per word. After an offset makes them unsigned, one 32-bit addition sums two of them,
+    in 16 bits each.
     """
     WORDS: tl.constexpr = COMPONENTS // 4
     coefficient = tl.arange(0, triton.next_power_of_2(COEFFICIENTS))[None, :, None]
@@ -115,7 +116,7 @@ def _decode(
     COMPONENTS: tl.constexpr,
     FIXED: tl.constexpr,
 ) -> None:
-    """Store the window that follows the `done` pixels of the others, with its pose undone."""
+    """Decode one window, undo its pose, and store it after the `done` pixels of the earlier windows."""
     component = tl.arange(0, predicted.shape[0])[None, :]
     for first in range(0, SIDE * SIDE, CHUNK):
         pixel = first + tl.arange(0, CHUNK)

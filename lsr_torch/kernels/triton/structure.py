@@ -69,7 +69,7 @@ def _line(middle: tl.tensor, step: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _direction(axial: tl.tensor, diagonal: tl.tensor, energy: tl.tensor) -> tuple[tl.tensor, ...]:
-    """A posed tensor's two shares, its coherence, and a stand-in for its angle."""
+    """Return a posed tensor's axial, diagonal, coherence and angle terms."""
     axial, diagonal = axial / (energy + ENERGY_FLOOR), diagonal / (energy + ENERGY_FLOOR)
     angle = diagonal / (tl.abs(axial) + tl.abs(diagonal) + TENSOR_TIE)
     return axial, diagonal, axial * axial + diagonal * diagonal, angle

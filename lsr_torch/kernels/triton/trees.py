@@ -1,4 +1,4 @@
-"""Coding features and walking trees. A program keeps its codes as (features, BLOCK), one column a sample."""
+"""Coding features and walking trees. A program keeps its codes as (features, BLOCK), with one column per sample."""
 
 import torch
 import triton

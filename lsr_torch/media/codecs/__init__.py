@@ -1,4 +1,4 @@
-"""One module a format, each with the `read` and `write` of `lsr_torch.media.formats.Codec`."""
+"""One module per format, each with the `read` and `write` of `lsr_torch.media.formats.Codec`."""
 
 import logging
 

@@ -23,7 +23,7 @@ _DURATIONS = {b"mvhd": (16, 24), b"tkhd": (20, 28), b"elst": (8, 8)}
 
 
 def _boxes(data: bytes | memoryview) -> bytes:
-    """Everything but the coded pixels, in which any box name could occur by chance."""
+    """Return all boxes but the coded pixels, in which any box name could occur by chance."""
     return b"".join(box(name, bytes(content)) for name, content in split(data) if name != b"mdat")
 
 
@@ -35,7 +35,7 @@ def _duration_fields(boxes: bytes, name: bytes) -> Iterator[slice]:
 
 
 def _plays(boxes: bytes) -> int:
-    """An edit list that repeats does so for as long as its track lasts."""
+    """Return the number of plays, or 0 for endless. A repeating edit list repeats for the duration of its track."""
     once, track = (next(_duration_fields(boxes, name), None) for name in (b"elst", b"tkhd"))
     if once is None or track is None or set(boxes[track]) == {0xFF}:
         return 0

@@ -23,7 +23,7 @@ _PALETTE_MODES = {1: "P;1", 2: "P;2", 4: "P;4", 8: "P"}
 
 
 class _Header(NamedTuple):
-    start: int  # of the pixels
+    start: int  # The offset of the pixels.
     length: int
     width: int
     height: int  # negative if the rows run downward

@@ -21,7 +21,7 @@ from lsr_torch.media.picture import Contents, Frame, Picture, Size, Space
 
 _HEADER = struct.Struct("<4s7I44x2I4s5I2I12x")
 _EXTENSION = struct.Struct("<5I")  # DirectX 10's
-_FLAT, _CUBE, _PREMULTIPLIED = 3, 4, 2  # its dimension, flag and alpha mode
+_FLAT, _CUBE, _PREMULTIPLIED = 3, 4, 2  # The extension's codes for a 2-D texture, a cube and premultiplied alpha.
 _ALL_FACES = 0xFC00
 _OLD_NAMES = {
     **dict.fromkeys((b"DXT2", b"DXT3"), "BC2_UNORM"),

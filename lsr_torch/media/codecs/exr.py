@@ -65,7 +65,7 @@ def _main_channels(names: list[str]) -> tuple[list[str], list[str]]:
 
 
 def _glows(frame: Frame) -> bool:
-    """Whether some pixel gives more light than its alpha explains, as fire does. Straight alpha cannot say that."""
+    """Say whether some pixel is brighter than its alpha allows, as in fire. Straight alpha cannot represent that."""
     colour = np.nan_to_num(frame.colour, posinf=0)
     return frame.alpha is not None and bool((colour > frame.alpha * max(colour.max(), 1)).any())
 
@@ -96,7 +96,7 @@ def _to_frame(part: OpenEXR.Part) -> Frame:
 def read(file: BinaryIO) -> Contents:
     try:
         parts = OpenEXR.File(file, header_only=True).parts
-    except RuntimeError as error:  # Its message names a buffer.
+    except RuntimeError as error:  # Its own message names a buffer, not the file.
         raise ValueError("its header cannot be read") from error
     for part in parts:
         if part.type() in (OpenEXR.deepscanline, OpenEXR.deeptile):

@@ -13,10 +13,11 @@ from lsr_torch.media.metadata import xmp
 from lsr_torch.media.picture import Contents, Frame, Picture, Space
 
 _CLEAR = 255  # the palette index
-_KEEP, _RESTORE_BACKGROUND = 1, 2  # what becomes of a frame before the next
+_KEEP, _RESTORE_BACKGROUND = 1, 2  # The disposal methods, which say what happens to a frame before the next.
 _TICK = 10  # milliseconds
 _TRAILER = b";"
-# XMP is stored whole. A reader that takes it for a chain of blocks lands in this ramp, which leads it to the end.
+# XMP is stored without being cut into sub-blocks. A reader that parses it as sub-blocks lands somewhere in this ramp of
+# bytes, each of which skips to the end.
 _XMP_END = bytes([1, *range(255, -1, -1), 0])
 _XMP, _ICC = b"!\xff\x0bXMP DataXMP", b"!\xff\x0bICCRGBG1012"
 

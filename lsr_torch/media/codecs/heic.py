@@ -14,7 +14,7 @@ from lsr_torch.media.picture import Contents, Frame, Picture
 DEFAULT_QUALITY = 85
 
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
-_BT601 = 6  # a matrix
+_BT601 = 6  # The code of BT.601's colour matrix.
 _LIGHT_LEVELS = ("content_light_level", "mastering_display_colour_volume")
 # Phones decode a large picture only as a grid of tiles.
 _LARGEST_WHOLE, _TILE = 4096, 1024

@@ -34,7 +34,7 @@ def _with_profile(metadata: Metadata, icc: bytes, is_float: bool) -> Metadata:
 
 
 def _has_second_frame(data: bytes, first: np.ndarray) -> bool:
-    """Neither library counts frames, but asking for one that is not there leaves the buffer as it was."""
+    """Neither library counts frames. But decoding a frame that does not exist leaves a marked buffer unchanged."""
     marked = np.full(first.nbytes, _MARK, np.uint8)
     with suppress(IndexError):
         imagecodecs.jpegxl_decode(data, index=1, out=marked.view(first.dtype).reshape(first.shape))
@@ -78,7 +78,7 @@ def write(file: BinaryIO, picture: Picture, quality: int | None) -> None:
         np.ascontiguousarray(frame.pixels),
         lossless=quality == 100 or (quality is None and not metadata.lossy),
         quality=_distance(quality or DEFAULT_QUALITY),
-        speed=pyjpegxl.EncoderSpeed.Falcon,  # Harder settings take longer than the enlarging does.
+        speed=pyjpegxl.EncoderSpeed.Falcon,  # Slower settings would take longer than the enlargement.
         icc=metadata.icc or None,
         exif=bytes(4) + block.removeprefix(exif.PREFIX) if block else None,
         xmp=metadata.xmp or None,

@@ -61,7 +61,7 @@ def to_contents(image: Image.Image, metadata: Metadata, plays: int | None = None
     count = getattr(image, "n_frames", 1)
 
     def frames() -> Iterator[Frame]:
-        # By count, because Pillow's iterator takes a frame that fails to decode for the end.
+        # Loop by index, because Pillow's iterator treats a frame that fails to decode as the end.
         for index in range(count):
             image.seek(index)
             yield to_frame(image, metadata)

@@ -1,7 +1,7 @@
 """PNG and animated PNG.
 
-Pillow and libpng do the pixels, and the chunks around them are handled here. Neither library writes a 16-bit
-animation with its timing, and both leave a half-clear frame over an opaque one half clear.
+Pillow and libpng decode the pixels, and the chunks around them are handled here. Neither library writes a 16-bit
+animation with its timing, and both wrongly give a translucent result for a translucent frame over an opaque one.
 """
 
 import io
@@ -38,7 +38,7 @@ _XMP_KEY, _EXIF_KEYS = b"XML:com.adobe.xmp\0", (b"Raw profile type exif\0", b"Ra
 _SRGB_CICP = (1, 13)
 _INCH = 0.0254  # metres
 _GREY = 0  # a colour type
-_COMPRESSION = 3  # Harder settings take longer than the enlarging does.
+_COMPRESSION = 3  # Higher levels would take longer than the enlargement.
 
 
 class _Chunk(NamedTuple):

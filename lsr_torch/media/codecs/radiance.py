@@ -61,6 +61,6 @@ def write(file: BinaryIO, picture: Picture, quality: int | None) -> None:
     lines = [b"#?RADIANCE", *header.lines, b"FORMAT=32-bit_rle_rgbe", b"", b"-Y %d +X %d" % frame.size, b""]
     file.write(b"\n".join(lines))
     pixels = np.ascontiguousarray(np.nan_to_num(frame.pixels).clip(0, _LARGEST))
-    # Run lengths can make noise longer, beyond the room that the library allows by itself.
+    # Run-length coding can make noise larger than the library's default buffer.
     room = 5 * frame.size[0] * (frame.size[1] + 2) + 1024
     file.write(imagecodecs.rgbe_encode(pixels, header=False, rle=True, out=room))

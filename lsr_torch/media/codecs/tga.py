@@ -33,7 +33,7 @@ def _texts(extension: bytes) -> Iterator[Text]:
 
 
 def _loaded(image: TgaImageFile, data: bytearray) -> Image.Image:
-    """Runs may cross the end of a row, which Pillow refuses. It expands them if all the rows are taken as one."""
+    """Load the image. Pillow refuses runs that cross the end of a row, so those are decoded as one long row."""
     start, depth = image.tile[0].offset, data[_DEPTH]
     try:
         image.load()
@@ -53,7 +53,7 @@ def read(file: BinaryIO) -> Contents:
     if len(data) <= _DESCRIPTOR:
         raise ValueError("its header is incomplete")
     for place in (_MAP_DEPTH, _DEPTH):
-        data[place] += data[place] == 15  # Those pixels fill 16 bits as well, and Pillow knows only that name.
+        data[place] += data[place] == 15  # 15-bit pixels also take 16 bits, and Pillow accepts only 16.
     image = TgaImageFile(io.BytesIO(data))
     if data[_DESCRIPTOR] & _INTERLEAVED or not image.tile:
         raise UnsupportedVariantError("its rows are interleaved, or its depth is unusual for its type")

@@ -1,4 +1,4 @@
-"""Fitting a frame's metadata to a format, so that each kind is either kept or named."""
+"""Fitting a frame's metadata to a format, so that each kind is either kept or reported as lost."""
 
 import struct
 from dataclasses import replace
@@ -16,7 +16,7 @@ _TOLERANCE = 100
 
 
 def _differs_from_srgb(metadata: Metadata, chunk: bytes, usual: tuple[int, ...]) -> bool:
-    """A profile overrules these chunks."""
+    """Say whether a gamma or chromaticity chunk differs from sRGB. With a profile, readers ignore these chunks."""
     data = dict(metadata.png_chunks).get(chunk, b"")
     if metadata.icc or len(data) != 4 * len(usual):
         return False
@@ -72,7 +72,7 @@ def _fit_lengths(metadata: Metadata, kind: Format) -> tuple[Metadata, list[str]]
 def fit_metadata(metadata: Metadata, size: tuple[int, int], kind: Format, source: Format) -> tuple[Metadata, list[str]]:
     """Return what `kind` can hold for an upright frame of this size, and a sentence on each thing that it cannot."""
     metadata, losses = _fit_attachments(metadata, kind)
-    # A resize that changes nothing applies the turn, and finds now whatever could not follow the real one.
+    # Resizing to the same size applies the pending turn, and reveals now which fields the real resize would lose.
     metadata, too_long = _fit_lengths(metadata.resized(size, size), kind)
     metadata, texts = place_text(metadata, kind, source)
     losses += too_long + [f"{what} is left out" for what in metadata.unread]

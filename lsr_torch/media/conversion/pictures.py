@@ -33,7 +33,7 @@ def cmyk_to_rgb(frame: Frame) -> Frame:
 
 
 def _change_type(frame: Frame, dtype: np.dtype, levels: Levels, white: int | None = None) -> Frame:
-    """Spread `levels` over the whole of another type, or up to `white`."""
+    """Convert to `dtype`, mapping `levels` to its whole range, or to the range up to `white`."""
     parts = [levels.normalise(frame.colour)]
     if frame.alpha is not None:
         parts.append(full_scale(frame.alpha.dtype, frame.white).normalise(frame.alpha))

@@ -2,7 +2,7 @@
 
 
 def decode_text(data: bytes) -> str:
-    """Most text is UTF-8, and other text is seldom valid as that."""
+    """Decode as UTF-8, or else as Latin-1. Text in another encoding is seldom valid UTF-8."""
     try:
         return data.decode()
     except UnicodeDecodeError:

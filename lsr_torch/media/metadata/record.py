@@ -26,7 +26,7 @@ class Text(NamedTuple):
 class Annotation:
     """What only some formats say about their pixels, such as a place on a map. Their codecs define each kind."""
 
-    feature = ""  # that a format needs in order to hold it
+    feature = ""  # The feature that a format needs in order to hold it.
 
     @property
     def description(self) -> str:
@@ -51,19 +51,19 @@ class Metadata:
     iptc: bytes = b""
     comment: bytes = b""
     texts: tuple[Text, ...] = ()  # other than those in `png_chunks`
-    resolution: tuple[float, float] | None = None  # pixels a unit, across and down
+    resolution: tuple[float, float] | None = None  # pixels per unit, across and down
     in_inches: bool = True  # otherwise the unit is unknown
     cicp: tuple[int, int] | None = None  # colour primaries and transfer function, where they are not sRGB's
     png_chunks: tuple[tuple[bytes, bytes], ...] = ()  # gamma, chromaticities and text
     no_data: float | None = None  # the sample value that marks a missing pixel
     linear: bool = False  # The samples are amounts of light, in which 1 is a display's white.
-    labels: tuple[int, ...] = ()  # the channels that hold IDs, between which nothing lies
+    labels: tuple[int, ...] = ()  # the channels that hold IDs, which must not be interpolated
     annotations: tuple[Annotation, ...] = ()
     lossy: bool = False
     progressive: bool = False
     subsampling: int = 0  # of JPEG chroma, as Pillow numbers it
-    unread: tuple[str, ...] = ()  # what else the file holds, which no output will
-    pending_turn: int = 1  # an orientation that the pixels have been turned by, and the other fields not yet
+    unread: tuple[str, ...] = ()  # descriptions of the file's other contents, which every output loses
+    pending_turn: int = 1  # an orientation that has been applied to the pixels, but not yet to the other fields
 
     @property
     def dpi(self) -> tuple[float, float] | None:
@@ -89,7 +89,10 @@ class Metadata:
         return replace(self, exif=self.exif | {Base.Orientation: 1})
 
     def turned_by_decoder(self, height: int, width: int) -> "Metadata":
-        """For a format whose own orientation counts. EXIF should repeat it, and is believed unless its size differs."""
+        """Use this when the decoder has applied the format's own orientation.
+
+        EXIF's orientation is assumed to repeat that one, unless EXIF already states the upright size.
+        """
         tags = self.exif.get(IFD.Exif, {})
         stated = tags.get(Base.ExifImageHeight), tags.get(Base.ExifImageWidth)
         return (
@@ -104,7 +107,10 @@ class Metadata:
         return replace(self.never_turned(), pending_turn=max(self.orientation, self.pending_turn))
 
     def resized(self, old: tuple[int, int], new: tuple[int, int]) -> "Metadata":
-        """Describe the same upright print at a new (height, width) in pixels. What cannot follow joins `unread`."""
+        """Return the metadata for a new upright (height, width), at the same print size.
+
+        Lost fields are added to `unread`.
+        """
         movement = Movement(self.pending_turn, old, new)
         (tags, lost_tags), (xmp, lost_properties) = move_exif(self.exif, movement), move_xmp(self.xmp, movement)
         annotations = [each.turned(self.pending_turn) for each in self.annotations]
@@ -134,7 +140,7 @@ def unless_srgb(primaries: int, transfer: int) -> tuple[int, int] | None:
 
 
 def with_exif(metadata: Metadata, block: bytes) -> Metadata:
-    """Add an EXIF block, and its resolution if there is no other. A damaged block does not cost the picture."""
+    """Add an EXIF block, and its resolution if there is no other. A damaged block is reported, and does not raise."""
     try:
         tags = exif.parse(block) if block else {}
     except exif.MALFORMED:

@@ -115,6 +115,6 @@ class Clip:
 @dataclass(frozen=True)
 class Frame:
     planes: tuple[np.ndarray, ...]  # Y, then Cb and Cr unless it is grey
-    pts: int  # with the next, in the clip's time base
+    pts: int  # `pts` and `duration` are in the clip's time base.
     duration: int
     alpha: np.ndarray | None = None

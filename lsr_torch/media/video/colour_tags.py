@@ -1,6 +1,7 @@
 """A clip's colour tags, completed with what a player assumes where there are none.
 
-Players guess from the size. An enlargement that stayed untagged would be guessed anew, and its colours would shift.
+Players guess missing tags from the frame's size. An untagged enlargement would get another guess, and its colours would
+shift.
 """
 
 import av

@@ -65,7 +65,7 @@ class Decoder:
             raise MediaError(f"{path}: FFmpeg has no decoder for its video")
         check_frame_size(path, codec.width, codec.height, max_pixels)
         self.rate = frame_rate(self.stream, clock)
-        # Where the stream's field order is only that of some picture, each picture must speak for itself.
+        # In these cases the stream's field order is copied from one picture, so each picture's own flag is used.
         is_sampled = clock in (Clock.BROADCAST, Clock.NONE) or codec.name == "mpeg2video"
         self.field_order = None if is_sampled else _FIELD_ORDERS.get(codec.field_order)
         self._codec = self._with_alpha(codec)
@@ -76,7 +76,7 @@ class Decoder:
         self._next_pts: int | None = None
         self._last_pts: int | None = None
         self._seconds_read = 0.0
-        self._lost_at: float | None = None  # when a broadcast lost packets, unless a join explains it
+        self._lost_at: float | None = None  # The time of a broadcast's packet loss, until a join explains it.
         self._joined_at = -_NEAR_A_JOIN
 
     def _with_alpha(self, codec: av.VideoCodecContext) -> av.VideoCodecContext:
@@ -119,14 +119,15 @@ class Decoder:
             self._lost_at = self._seconds_read
 
     def _packets(self) -> Iterator[av.Packet]:
-        # AVI's demuxer passes over a broken stretch without a word, but its index has every frame.
+        # AVI's demuxer skips a broken stretch silently, so packets are counted against the index, which lists every
+        # frame.
         unread = len(self.stream.index_entries) if self.container.format.name == "avi" else 0
         packets = self.container.demux()
         while True:
             with self._watched():
                 try:
                     packet = next(packets, None)
-                except IndexError:  # PyAV ends so if a stream has appeared since the file was opened.
+                except IndexError:  # PyAV raises this at the end if a stream appeared after the file was opened.
                     packet = None
             if packet is None:
                 break
@@ -141,7 +142,7 @@ class Decoder:
         yield from self._timeline.finish()
 
     def _pictures(self, packet: av.Packet | None) -> Iterator[av.VideoFrame]:
-        # A recording may begin with frames that lean on ones before its start.
+        # A recording may begin with frames that refer to frames from before its start.
         is_tuning_in = self._clock is Clock.BROADCAST and self._last_pts is None
         with self._watched():
             try:

@@ -1,4 +1,4 @@
-"""A quick look at a clip: how it is coded, and a few of its frames."""
+"""Sampling a clip without decoding all of it: how it is coded, and a few of its key frames."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,17 +10,17 @@ import numpy as np
 
 from lsr_torch.media.video.reading import Reader
 
-_FRAMES_A_GLIMPSE = 24  # So that looking costs little beside enlarging, for a short clip too.
+_FRAMES_A_GLIMPSE = 24  # One frame is sampled per this many, so that sampling is cheap even for a short clip.
 
 
 class Coding(NamedTuple):
     codec: str
-    is_lossy: bool  # or may be
+    is_lossy: bool  # True also for a codec that can be either.
     bits_a_pixel: float | None
 
 
 def coding(reader: Reader) -> Coding:
-    """What the header says. Where it gives no bit rate, that of the whole file stands in."""
+    """Read the codec and the bit rate from the header. If it gives no bit rate, use that of the whole file."""
     decoder, size = reader.decoder, reader.decoder.container.size or 0
     context, frames = decoder.stream.codec_context, reader.expected_frames(decoder.rate)
     bits = context.bit_rate / decoder.rate if context.bit_rate else frames and 8 * size / frames
@@ -29,11 +29,11 @@ def coding(reader: Reader) -> Coding:
 
 
 def glimpses(reader: Reader, most: int) -> Iterator[np.ndarray]:
-    """Yield up to `most` key frames from along the clip, as 8-bit RGB (H, W, 3). The reader is then of no more use."""
+    """Yield up to `most` evenly spaced key frames, as 8-bit RGB (H, W, 3). The reader cannot be used afterwards."""
     container, stream = reader.decoder.container, reader.decoder.stream
     count = min((reader.expected_frames(reader.decoder.rate) or 0) // _FRAMES_A_GLIMPSE + 1, most)
     for index in range(count):
-        with suppress(av.FFmpegError):  # Damage is for the enlargement to report. Some streams cannot seek.
+        with suppress(av.FFmpegError):  # The enlargement reports any damage, and some streams cannot seek.
             if container.duration:
                 container.seek((container.start_time or 0) + container.duration * (index + 1) // (count + 1))
         with suppress(av.FFmpegError):

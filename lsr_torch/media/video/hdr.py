@@ -13,7 +13,7 @@ from lsr_torch.media.video.clip import Hdr
 _DYNAMIC = (SideData.DYNAMIC_HDR_PLUS, SideData.DOVI_METADATA, SideData.DYNAMIC_HDR_VIVID)
 # AVMasteringDisplayMetadata is ten fractions and two flags, and AVContentLightMetadata two counts.
 _MASTERING, _LIGHT_LEVEL = struct.Struct("=22i"), struct.Struct("=2I")
-_SEI_CHROMATICITY, _SEI_LUMINANCE = 50_000, 10_000  # H.264 and HEVC count in these parts.
+_SEI_CHROMATICITY, _SEI_LUMINANCE = 50_000, 10_000  # H.264 and HEVC store these values multiplied by these factors.
 
 
 def read_hdr(picture: av.VideoFrame) -> Hdr | None:

@@ -98,7 +98,8 @@ class Deinterlacer:
         if min(picture.height, picture.width) < _LEAST_SIDE:
             return ()
         order = self._order() if fields.field_order == "auto" or self._tagged_order else ()
-        # Film whose fields the player repeats is whole already. Its steps are long and short by turns.
+        # Soft telecine, where the player repeats fields, already has whole frames. Its frame times alternate long and
+        # short.
         if undoes_telecine(self._clip, fields) and self._even_steps >= 2:
             matching = ("fieldmatch", f"order={fields.field_order}:combmatch=full")
             leftovers = () if fields.deinterlace == "off" else (("bwdif", "mode=send_frame:deint=interlaced"),)

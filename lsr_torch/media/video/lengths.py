@@ -1,4 +1,4 @@
-"""How many bytes a clip says that it has. FFmpeg reads a file that is cut short in silence.
+"""The size that a clip's container claims. It detects truncation, which FFmpeg accepts silently.
 
 Each function takes the open file, its first bytes and its size, and returns the least size that the whole file has,
 or 0 if it does not say.

@@ -1,4 +1,7 @@
-"""Carrying the streams that are not enlarged: copied if the container holds them, and otherwise converted."""
+"""Passing through the streams that are not enlarged.
+
+They are copied if the container allows, and otherwise converted.
+"""
 
 import io
 import logging
@@ -36,7 +39,7 @@ class Passenger:
 
     def __init__(self, source: Any, output: OutputContainer, container: Container) -> None:
         self._source = source
-        self._earliest: int | None = None  # for the next packet
+        self._earliest: int | None = None  # The earliest time that the next packet may have.
         self._expected = 0
         self._needs_steps = source.type == "audio" and not container.is_matroska
         self.stream = self._add_stream(output, container)
@@ -54,7 +57,10 @@ class Passenger:
         return [self._in_order(packet)]
 
     def _in_order(self, packet: av.Packet) -> av.Packet:
-        """Old containers leave times out or let them go back, which the new ones refuse."""
+        """Fill in a missing time, and stop times from going back.
+
+        Old containers allow both, and new ones refuse them.
+        """
         time = self._expected if packet.pts is None else packet.pts
         packet.pts = packet.dts = time = time if self._earliest is None else max(time, self._earliest)
         self._earliest = time + self._needs_steps * math.ceil(_SHORTEST_PACKET / packet.time_base)
@@ -99,7 +105,7 @@ class _ConvertedAudio(Passenger):
 class _ConvertedSubtitles(Passenger):
     def _add_stream(self, output: OutputContainer, container: Container) -> Any:
         decoder = self._source.codec_context
-        decoder.open(strict=False)  # which makes the header of styles
+        decoder.open(strict=False)  # Opening the decoder builds the header of styles.
         stream: Any = output.add_stream(container.subtitles, time_base=_MILLISECOND)
         stream.codec_context.subtitle_header = decoder.subtitle_header
         return stream
@@ -114,7 +120,7 @@ class _ConvertedSubtitles(Passenger):
 
 
 def _ways(source: Stream) -> list[type[Passenger]]:
-    """The ways to carry a stream, best first."""
+    """List the ways to pass a stream through, best first."""
     if source.type == "attachment":
         return [Passenger]
     if source.type not in ("audio", "subtitle") or source.codec_context is None:
@@ -125,7 +131,7 @@ def _ways(source: Stream) -> list[type[Passenger]]:
 
 
 def _works(way: Callable[..., Passenger], source: Stream, container: Container) -> bool:
-    """Try it on a header in memory, because muxers claim codecs that they then refuse."""
+    """Test a way by writing a header in memory, because muxers claim to support codecs that they then refuse."""
     if source.type == "attachment":
         return container.muxer == "matroska"
     try:
@@ -138,7 +144,7 @@ def _works(way: Callable[..., Passenger], source: Stream, container: Container) 
 
 
 def board(source: Stream, output: OutputContainer, container: Container, target: Path) -> Passenger | None:
-    """Add a stream to `output` in the best way that works, and say so unless it is a plain copy."""
+    """Add a stream to `output` in the best way that works, and log a warning unless it is a plain copy."""
     codec = source.codec_context.codec.canonical_name if source.codec_context else getattr(source, "name", None)
     name = f"{source.type} stream {source.index}" + (f" ({codec})" if codec else "")
     ways = _ways(source)

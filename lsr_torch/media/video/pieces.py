@@ -1,7 +1,8 @@
-"""The hidden folder in which an output is made, and from which an interrupted run goes on.
+"""The hidden folder in which an output is written, and from which an interrupted run resumes.
 
-Video is encoded in pieces that each start afresh, at frames fixed in advance. Their packets are kept here as they go
-into the output. A later run muxes the kept packets again, so it gives the same frames as a run that was never stopped.
+Video is encoded in independent pieces, which start at frames that are fixed in advance. Each piece's packets are saved
+here as they go into the output. A later run muxes the saved packets again, so it gives the same frames as a run that
+was never stopped.
 """
 
 import hashlib
@@ -25,7 +26,8 @@ from lsr_torch.errors import MediaError
 
 log = logging.getLogger(__name__)
 
-# Each piece costs a key frame, so they grow: an interruption loses at most this share of the work, within these frames.
+# Each piece costs a key frame, so pieces get longer as the clip goes on. A piece's length is this share of the frames
+# before it, within these limits, and it is the most that an interruption loses.
 LOST_SHARE, SHORTEST_PIECE, LONGEST_PIECE = 1 / 8, 48, 240
 _ALPHA: Final = "matroska_block_additional"  # where VP9 keeps it
 _SUFFIX = ".piece"
@@ -49,7 +51,7 @@ class Pieces:
 
     def __init__(self, folder: Path, job: bytes) -> None:
         self._folder, self._job = folder, hashlib.sha256(job).hexdigest()[:16]
-        self.frames, whole = 0, set()  # that are encoded already
+        self.frames, whole = 0, set()  # `frames` counts those that are already encoded.
         while _is_whole(path := self._path(self.frames)):
             whole.add(path)
             self.frames += piece_length(self.frames)
@@ -87,7 +89,7 @@ class Pieces:
 
 
 def _may_pass(error: BaseException) -> bool:
-    """Whether another run may get further. It cannot if the clip is at fault, but can if the disk was full."""
+    """Say whether a retry could succeed. It cannot if the clip is at fault, but it can if the disk was full."""
     return not isinstance(error, MediaError) or isinstance(error.__cause__, OSError)
 
 

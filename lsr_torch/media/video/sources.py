@@ -1,6 +1,6 @@
-"""The kinds of file that are read as clips, known by their first bytes.
+"""The containers that are read as clips, which are recognised by their first bytes.
 
-FFmpeg is never left to guess a kind, because it would follow a playlist that is dressed as a clip.
+FFmpeg is never allowed to guess the container, because it would follow a playlist that is disguised as a clip.
 """
 
 import os
@@ -17,7 +17,7 @@ from lsr_torch.media.video import lengths, y4m
 
 
 class Clock(Enum):
-    """What a kind of file says of time."""
+    """The kind of timestamps that a container has."""
 
     EXACT = auto()  # when each frame is shown, counted from the clip's start
     OFFSET = auto()  # the same, counted from anywhere
@@ -45,7 +45,7 @@ _NOT_VIDEO_BRANDS = rb"avi[fs]|m[is]f[12]|he[iv][cxms]|crx |M4[ABP] "
 _BOXES = rb"....(?:ftyp(?!%b)|moov)|\0...(?:wide|free|skip)|....mdat" % _NOT_VIDEO_BRANDS
 # WMA differs from WMV only in its streams.
 _ASF = _guid("75b22630-668e-11cf-a6d9-00aa0062ce6c") + b"(?=.*%b)" % _guid("bc19efc0-5b4d-11cf-a8fd-00805f5c442b")
-# Text has no zero byte, and may well have a G at every 188th.
+# Text may have a G at every 188th byte by chance, so a zero byte is required too.
 _TRANSPORT = rb"(?=.*\0).{0,203}?(?:%b)" % b"|".join(b"(?:G.{%d}){4}G" % (n - 1) for n in lengths.TRANSPORT_STRIDES)
 _MXF = rb"\x06\x0e\x2b\x34\x02\x05\x01\x01\x0d\x01\x02\x01\x01\x02.{3}"
 

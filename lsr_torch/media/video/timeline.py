@@ -1,7 +1,7 @@
 """Putting a clip's packets on one clock that starts at zero and does not jump.
 
-A recording starts at whatever its broadcaster's clock said, and that clock starts again wherever two were joined. The
-picture decides how each such part is moved, and the sound of that part is moved with it, which keeps them in step.
+A recording starts at an arbitrary time, and its clock jumps wherever two recordings were joined. The video's timestamps
+decide how far each such part is shifted, and its sound is shifted by the same amount, which keeps them in sync.
 """
 
 from collections import deque

@@ -40,7 +40,7 @@ def add_video_stream(output: OutputContainer, clip: Clip, encoding: Encoding) ->
 
 
 class Track:
-    """Takes every frame in turn. Those that `pieces` holds already are not looked at. `stack` owns the open piece."""
+    """Encodes each frame in turn, or reuses its packet if `pieces` has it already. `stack` owns the open piece."""
 
     def __init__(
         self, stream: av.VideoStream, clip: Clip, encoding: Encoding, pieces: Pieces, stack: ExitStack

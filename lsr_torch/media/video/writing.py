@@ -51,7 +51,7 @@ def _take_over(
 
 
 class Writer:
-    """An open output. `create_clip` makes one. Its first `frames_done` frames are needed only for their count."""
+    """An open output, from `create_clip`. The first `frames_done` frames are only counted, and need no pixels."""
 
     def __init__(
         self, output: OutputContainer, track: Track, passengers: dict[int, Passenger], like: Path | None, done: int
@@ -92,7 +92,7 @@ def create_clip(
 ) -> Iterator[Writer]:
     """Write a clip that appears at `target` only if the block ends well. It carries over the rest of `like`.
 
-    `job` names all that the frames depend on. What an interrupted run of the same job encoded is used again.
+    `job` is a fingerprint of all that the frames depend on. An interrupted run with the same one is resumed.
     """
     aspect = clip.pixel_aspect if encoding.container.is_matroska and clip.pixel_aspect != 1 else None
     options = _muxer_options(clip, encoding) | (matroska.PLACEHOLDER_OPTIONS if aspect else {})
@@ -101,7 +101,7 @@ def create_clip(
         try:
             stream = add_video_stream(output, clip, encoding)
             passengers = _take_over(like.decoder, output, stream, encoding.container, target) if like else {}
-            # Real stereo must stay marked, and it takes the place that the aspect would.
+            # A real stereo tag must be kept, and it occupies the element that the aspect would use.
             if aspect and not stream.metadata.keys() & matroska.PLACEHOLDER_TAGS:
                 stream.metadata.update(matroska.PLACEHOLDER_TAGS)
             else:

@@ -25,7 +25,7 @@ LEAST_LEAF = 1e-12
 
 
 def leaf_steps(exact: Tensor) -> Tensor:
-    """The step for each coefficient in which (..., coefficients, components) leaves just fit in int8."""
+    """Return each coefficient's quantisation step, at which (..., coefficients, components) leaves just fit in int8."""
     return exact.detach().flatten(0, -3).abs().amax((0, 2)).clamp(min=LEAST_LEAF) / INT8_MOST
 
 
@@ -38,7 +38,7 @@ class Stage(Frozen):
     """
 
     steps: Tensor
-    exact_leaves: nn.Parameter  # Only while it is unfrozen.
+    exact_leaves: nn.Parameter  # This exists only while the stage is unfrozen.
 
     def __init__(self, spec: StageSpec) -> None:
         super().__init__()
@@ -72,7 +72,7 @@ class Stage(Frozen):
     def tables(self) -> StageTables:
         quantiser, forest = self.quantiser, self.forest
         leaves, steps = forest.leaves, self.steps
-        if not self.frozen:  # Rounded as `freeze` will round them, with the gradient passing straight through.
+        if not self.frozen:  # The leaves are rounded as `freeze` will round them, with a straight-through gradient.
             steps = leaf_steps(self.exact_leaves)
             exact = self.exact_leaves[None] / steps[:, None]
             leaves = exact.detach().round() + (exact - exact.detach())
@@ -96,7 +96,7 @@ class Cascade(Network):
         self.stages: list[Stage] = nn.ModuleList(map(Stage, spec.stages))  # type: ignore[assignment]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A model that an earlier release pickled has only its arguments.
+        # A model that was pickled by an earlier release has `arguments` but no `spec`.
         super().__setstate__({"spec": storing.from_arguments(**state["arguments"])} | state)
 
     @classmethod
@@ -150,10 +150,13 @@ class Cascade(Network):
         """Run the first `stages` stages, by default all."""
         start, tables = self.start.weight, [stage.tables() for stage in list(self.stages)[:stages]]
         spec, frozen = self.spec.first(len(tables)), all(each.leaves.dtype == torch.int8 for each in tables)
-        if not frozen or lr.dtype == torch.float64:  # Whoever learns, or asks for doubles, wants a smooth function.
+        # Training and float64 inputs need a smooth function, so fixed-point rounding is off.
+        if not frozen or lr.dtype == torch.float64:
             spec = spec.in_floats()
-        may_need_gradient = torch.is_grad_enabled() or not holds_values(lr)  # A traced graph may run with one later.
+        # A traced graph may be run with gradients later.
+        may_need_gradient = torch.is_grad_enabled() or not holds_values(lr)
         if frozen and kernels and may_need_gradient:
-            # A parent's `requires_grad_()` sets the flags, but is no reason to pay for the weights' gradients.
+            # A parent module's `requires_grad_()` also marks frozen weights. Detaching them avoids the cost of their
+            # gradients.
             start, tables = start.detach(), [StageTables(*(table.detach() for table in stage)) for stage in tables]
         return operator.enlarge(lr, start, tables, spec, kernels)

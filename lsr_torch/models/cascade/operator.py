@@ -30,7 +30,8 @@ from lsr_torch.stages.tables import StageTables, split_stages
 # The tables of a stage that can take a gradient.
 _LEARNED = ("basis", "leaves", "decoder")
 
-# These describe the cascade as `storing` does. New ones come last and have defaults, so that exported programs load.
+# These arguments describe the cascade as `storing` does. New ones must come last and have defaults, so that programs
+# that were exported earlier still load.
 _SETTINGS = (
     "int scale, float flat, bool interpreted=False, "
     f"int carry=0, int lr_window={LR_WINDOW}, bool shared_structure=False, bool int16=False, float[]? records=None"
@@ -50,11 +51,12 @@ def enlarge(lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: Casc
         return reference.enlarge(lr, start, stages, spec)
     transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (lr, start, *tables)):
-        # A backward kernel serves neither the start filter nor `torch.func`.
+        # The backward kernels give no gradient for the start filter, and do not work under `torch.func`.
         if start.requires_grad or transformed:
             return reference.enlarge(lr, start, stages, spec)
     elif holds_values(lr) and not transformed and _get_current_dispatch_mode() is None:
-        # Nothing is watching, and the dispatcher would take as long as a light stage does.
+        # No tracer or dispatch mode needs to see the operator, so skip the dispatcher, which takes as long as a small
+        # stage.
         return _run(lr, start, list(map(_for_kernels, stages)), spec, kernels == INTERPRETED)
     scale, flat, *others = storing.Settings.of(spec)
     records = [number for record in storing.to_records(spec) for number in record]
@@ -88,7 +90,7 @@ def _for_kernels(tables: StageTables) -> StageTables:
 
 
 def tiled_reference(lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec) -> Tensor:
-    """The operator without its kernels."""
+    """Compute what the operator does with the reference, a tile at a time."""
     whole = partial(reference.enlarge, start=start, stages=stages, spec=spec)
     return in_tiles(whole, lr, spec.scale, REFERENCE_TILE["cascade"] // spec.scale, spec.reach, period=spec.period)
 
@@ -152,7 +154,11 @@ def _on_probe(
     stages: Sequence[StageTables],
     spec: CascadeSpec,
 ) -> list[Tensor]:
-    """The gradient that is pulled back is fine noise, of which the start filter passes little and the trees much."""
+    """Run a backward pass on the probe.
+
+    Its output gradient is fine noise, which the start filter mostly removes. The result therefore depends mainly on the
+    trees.
+    """
     phases = torch.arange(spec.scale**2, device=probe.device)[:, None, None]
     gradient = functional.pixel_shuffle((probe * 1000 + phases * 2).sin(), spec.scale)
     return pull(gradient, probe, start, stages, spec, to_tables)
@@ -210,15 +216,15 @@ torch.library.register_autograd("lsr_torch::cascade", _backward, setup_context=_
 
 @register_flop_formula(cascade, get_raw=True)
 def _operations(lr: Tensor, start: Tensor, tables: list[Tensor], *settings: Any, **result: object) -> int:
-    """Products and trees, as if no cell were flat."""
+    """Count the operations of the products and the tree walks, assuming that no cell is flat."""
     spec = _described(start, tables, *settings)[0]
     per_cell = round(sum(stage.density * sum(stage.operations) for stage in spec.stages))
     count, _, height, width = lr.shape
-    # A ring of cells around the image overlaps it.
+    # The stages also visit a ring of cells around the image.
     return count * (height * width * 2 * start.numel() + (height + 2) * (width + 2) * per_cell)
 
 
 @register_flop_formula(torch.ops.lsr_torch.cascade_backward, get_raw=True)
 def _backward_operations(gradient: Tensor, to_tables: bool, *forward: Any, **result: object) -> int:
-    """It repeats the forward pass. As for any product, each kind of gradient then costs as much again."""
+    """The backward pass repeats the forward one. The input's and the tables' gradients each cost as much again."""
     return (2 + to_tables) * _operations(*forward)

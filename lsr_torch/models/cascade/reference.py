@@ -17,7 +17,7 @@ from lsr_torch.stages.fixed_point import PLANE_BITS, VALUE_BITS, fixed, fixed_pi
 from lsr_torch.stages.spec import CARRY_CELL, CARRY_WINDOW, CascadeSpec, StageSpec
 from lsr_torch.stages.tables import StageTables
 
-# From a stage, its cells' exact codes and their coefficients in the leaves' units, to their components.
+# Maps a stage's tables, its cells' unrounded codes and their scaled coefficients to the cells' components.
 Trees = Callable[[StageTables, Tensor, Tensor], Tensor]
 
 
@@ -34,7 +34,7 @@ def first_estimate(lr: Tensor, start: Tensor, scale: int) -> Tensor:
 
 
 def first_state(lr: Tensor, start: Tensor, spec: CascadeSpec) -> tuple[Tensor, State]:
-    """The LR image as the stages see it, and the first estimate beside empty carry planes."""
+    """Return the LR image as the stages see it, and a state that holds the first estimate and zeroed carry planes."""
     lr = fixed_pixels(lr) if spec.int16 else lr
     estimate = first_estimate(lr, start, spec.scale)
     carry = lr.new_zeros(lr.shape[0], spec.carry, lr.shape[2] * CARRY_CELL, lr.shape[3] * CARRY_CELL)
@@ -42,7 +42,11 @@ def first_state(lr: Tensor, start: Tensor, spec: CascadeSpec) -> tuple[Tensor, S
 
 
 def finished(lr: Tensor, start: Tensor, first: Tensor, last: Tensor, spec: CascadeSpec) -> Tensor:
-    """The result, from the first and the last estimate. Only corrections are rounded, so a deep picture stays deep."""
+    """Return the output.
+
+    With `int16`, add the stages' corrections to the unrounded first estimate. This keeps the precision of a picture
+    that has more than 8 bits.
+    """
     return first_estimate(lr, start, spec.scale) + (last - first) if spec.int16 else last
 
 
@@ -55,7 +59,7 @@ def project(
     if stage.carry:
         inputs = torch.cat([inputs, windows.read(state.carry, CARRY_CELL, CARRY_WINDOW)], dim=1)
     coefficients = inputs @ tables.basis.to(lr.dtype)
-    # Tuning gives the decisions a gradient. Passed on to earlier stages, it would grow without bound.
+    # Tuning gives the splits a gradient. It is kept from earlier stages, through which it would grow without bound.
     deciding = inputs.detach() @ tables.basis if tables.thresholds.requires_grad else coefficients
     features = torch.cat([deciding / cells.contrast[:, None], cells.terms], dim=1)
     values = coefficients * tables.steps

@@ -29,7 +29,7 @@ torch.library.define(
 
 
 def tiled_reference(ilr: Tensor, tables: list[Tensor], low: float, high: float, cell: int) -> Tensor:
-    """The operator without its kernels: the branch that these tables came from, in one pose."""
+    """Compute what the operator does with the reference, by rebuilding the branch that these tables came from."""
     names = "filters quantiser.centre quantiser.spread kmeans.centroids forest.features forest.thresholds forest.leaves"
     state = dict(zip(names.split(), tables, strict=True))
     sizes = {"features": len(state["filters"]), "clusters": len(state["kmeans.centroids"])}
@@ -70,9 +70,9 @@ branch = torch.ops.lsr_torch.branch
 
 @register_flop_formula(branch, get_raw=True)
 def _operations(ilr: Tensor, tables: list[Tensor], *settings: object, out_val: Tensor) -> int:
-    """Products and tree walks, for the pixels that got a residual. Without values, that is all pixels and taps."""
+    """Count the products and tree walks of the pixels that got a residual. For a fake tensor, count every pixel."""
     filters, _, _, centroids, _, _, leaves = tables
     pixels, taps = (int(part.count_nonzero()) if holds_values(ilr) else part.numel() for part in (out_val, filters))
     clusters, trees, width = leaves.shape
-    # A comparison a level, and the leaf's addition.
+    # A tree takes one comparison per level, and one addition for its leaf.
     return pixels * (2 * taps + 2 * centroids.numel() * (clusters > 1) + trees * int(width).bit_length())

@@ -45,7 +45,7 @@ class PlainBranch(Frozen):
         self.representations = Representations(types)
         self.register_buffer("types", torch.tensor(sorted(types)))
         self.register_buffer("selected", torch.zeros(features, dtype=torch.long))
-        # The loss of the whole pool, which only the plots read.
+        # The RFT loss of every candidate feature. Only the plots read it.
         self.register_buffer("rft_losses", torch.zeros(self.representations.size))
         # Every representation is linear in the patch, so those that RFT selected make one convolution.
         self.register_buffer("filters", torch.zeros(features, 1, PATCH, PATCH), persistent=False)

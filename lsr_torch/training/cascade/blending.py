@@ -1,4 +1,4 @@
-"""Cascades that lie between a model and the result of tuning it."""
+"""Interpolating between the weights of a cascade and those of its tuned copy."""
 
 import torch
 
@@ -18,14 +18,15 @@ def blend(start: Cascade, tuned: Cascade, share: float) -> Cascade:
             between = own.float().lerp(ends[name].float(), share)
             own.copy_(between if own.is_floating_point() else between.round())
     for stage, before, after in zip(blended.stages, first, last, strict=True):
-        stage.set_leaves(before.lerp(after, share))  # The two have different steps, so int8 values cannot be mixed.
+        # The two have different quantisation steps, so their int8 values cannot be mixed.
+        stage.set_leaves(before.lerp(after, share))
     if blended.spec.carry:
         set_carry_scale(blended)
     return blended.rebuilt({}, int16=tuned.spec.int16)
 
 
 def _match_carry(network: Cascade, tuned: Cascade) -> None:
-    """Tuning ends by scaling the carry planes. Give `network` about the same scales, without changing its output."""
+    """Rescale the carry planes of `network` to match those that tuning left in `tuned`, without changing its output."""
     size = CARRY_WINDOW**2
     for first in range(-network.spec.carry * size, 0, size):
         plane = slice(first, first + size or None)
@@ -33,6 +34,7 @@ def _match_carry(network: Cascade, tuned: Cascade) -> None:
         is_read = any(bool(stage.basis[plane].any()) for stage in network.stages)
         gain = torch.cat(theirs).norm() / torch.cat(own).norm()
         for stage, written, wanted in zip(network.stages, own, theirs, strict=True):
-            # A plane that was only just added holds noise, which the tuned model's writing can simply replace.
+            # A newly added plane holds only noise that nothing reads, so its decoder can be copied from the tuned
+            # model.
             written.copy_(written * gain if is_read else wanted)
             stage.basis[plane] /= gain

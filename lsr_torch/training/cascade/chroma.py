@@ -24,30 +24,31 @@ from lsr_torch.training.runs.workers import Workers
 
 log = logging.getLogger(__name__)
 
-# How long the step takes beside the luma model, roughly, and the part of it that draws the crops.
+# Roughly how long this step takes relative to the luma model, and the share of that time spent drawing crops.
 CHROMA_SHARE, _DRAWING_SHARE = 0.15, 0.3
 _MOST_BYTES = 256 << 20
 _BATCH = 5
 # The LR pixels at a crop's edge that give no loss.
 _BORDER = 2
-# Doing worse than interpolation costs this much more, so that what repairs JPEG does not blur a clean picture.
+# The extra weight on error beyond that of interpolation. It stops the repair of JPEG from blurring clean pictures.
 _HARM_PENALTY = 3
-# Patterns that are drawn at once, and that join each update.
+# The number of patterns that are generated at once, and the number in each update.
 _PATTERNS_A_DRAW, _PATTERN_BATCH = 32, 4
-# What a level of drift on a pattern costs. A photo whose error doubles costs about 1.
+# The loss per 8-bit level of drift on a pattern. For comparison, doubling a photo's error adds about 1.
 _DRIFT_PENALTY = 0.01
 _WARM_UP = 20
 _LONGEST_GRADIENT = 0.3
-# The share of the rate at which weights that are already good are tuned.
+# The factor on the learning rate when an existing chroma model is fine-tuned.
 _TUNING_RATE = 0.25
-# How fast each tensor learns. Terms that sum 8 neighbours learn more slowly.
+# Each tensor's factor on the learning rate. Terms that sum 8 neighbours learn more slowly.
 _PACES = {
     "numerators": 16.0,
     "log_denominators": 3.0,
     "log_squares": 4.0,
     "weights": [[0.25], [0.125], [1.0], [0.125], [0.125], [1.0], [0.125], [0.125], [4.0]],
 }
-# The gates start by comparing the chroma's finest detail with its fine, its fine with its coarse, and that with luma's.
+# At first, the gates compare the chroma's finest detail with its fine detail, its fine detail with its coarse detail,
+# and its coarse detail with the luma's.
 _FIRST_NUMERATORS = [[0, 0, 0, 16, -16, 0, 0], [0, 0, 0, 0, 8, -8, 0], [0, 0, -4, 0, 0, 4, 0]]
 
 
@@ -83,7 +84,10 @@ def train_chroma(job: Job, config: CascadeConfig, network: Network, start: Chrom
 
 
 def _first(spacings: Sequence[int], clips: bool, start: Chroma | None) -> Chroma:
-    """It has a copy of the weights of `start`, or none, with which it is bicubic interpolation."""
+    """Return the model to start from.
+
+    Without `start`, its steps' weights are zero, which gives bicubic interpolation.
+    """
     chroma = Chroma(spacings, clips)
     chroma.numerators.copy_(torch.tensor(_FIRST_NUMERATORS))
     for name, weights in start.named_parameters() if start else ():
@@ -112,7 +116,7 @@ def _gather(
 def _gather_patterns(
     count: int, scale: int, network: Callable[[Tensor], Tensor], device: torch.device, seed: int
 ) -> list[Patterns]:
-    """Each is a batch of one."""
+    """Generate `count` patterns, each as a batch of one."""
     drawn = (
         draw_patterns(min(count - first, _PATTERNS_A_DRAW), (seed, first), scale=scale, network=network, device=device)
         for first in range(0, count, _PATTERNS_A_DRAW)
@@ -121,7 +125,7 @@ def _gather_patterns(
 
 
 def _bicubic(side: int, scale: int, device: torch.device) -> Tensor:
-    """As a matrix, the enlargement has a fast and repeatable gradient on any device."""
+    """Return the bicubic enlargement as a matrix, whose gradient is fast and repeatable on any device."""
     return enlarge(torch.eye(side, device=device)[..., None], scale)[..., 0].T.contiguous()
 
 
@@ -148,7 +152,7 @@ def _descend(
     seed: int,
     tick: Callable[[], None],
 ) -> None:
-    """Lower the loss, at a rate that falls to zero."""
+    """Minimise the loss, with a learning rate that warms up and then falls linearly to zero."""
     random, weights = np.random.default_rng(seed), list(chroma.requires_grad_().parameters())
     paces = parameters_to_vector(
         p.new_tensor(_PACES[name]).expand_as(p).clone() for name, p in chroma.named_parameters()

@@ -18,7 +18,7 @@ from lsr_torch.training.config.degradation import Degradation
 from lsr_torch.training.data.corpus import Source
 from lsr_torch.training.data.degradation import degrade, vary_truth
 
-# In LR pixels: the side that is kept, and what is around it while it is degraded, enlarged and measured.
+# A crop keeps SIDE LR pixels per side. It has CONTEXT more on each side while it is degraded, enlarged and measured.
 SIDE = 40
 CONTEXT = 12
 # Keeps a crop with next to no error from outweighing the others.
@@ -30,7 +30,7 @@ class Crops(NamedTuple):
     activity: Tensor  # (N, ACTIVITIES, SIDE, SIDE)
     level: Tensor  # (N, 1, scale * SIDE, scale * SIDE): the network's luma, in full range
     chroma: Tensor  # (N, 2, scale * SIDE, scale * SIDE): the truth
-    weight: Tensor  # (N,): over the error with interpolated chroma, so that the loss counts decibels
+    weight: Tensor  # (N,): 1 over the error with interpolated chroma, so that the loss is relative, as decibels are
 
 
 def crop_bytes(scale: int) -> int:
@@ -38,7 +38,7 @@ def crop_bytes(scale: int) -> int:
 
 
 def has_colour(source: Source) -> bool:
-    """Grey that was saved as RGB has none, and a pair needs it on both sides."""
+    """Say whether an image has colour. Grey that was saved as RGB has none, and both images of a pair must have it."""
     images = (read_image(path) for path in (source.hr, source.lr) if path)
     return all(bool((image != image[:1]).any()) for image in images)
 

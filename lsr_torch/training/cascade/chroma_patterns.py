@@ -1,7 +1,8 @@
-"""Coloured patterns, on which the chroma model is held to its input.
+"""Coloured patterns, which teach the chroma model to stay consistent with its input.
 
-Their colour changes from one pixel to the next, which in a photo only noise does, so a model that has seen only photos
-averages it away. A pattern has no larger original. Its enlargement must only give it back when it is shrunk.
+Their colour changes from one pixel to the next. In a photo only noise does that, so a model that has seen only photos
+averages such colour away. A pattern has no HR original, so the loss only asks that shrinking its enlargement gives the
+pattern back.
 """
 
 from collections.abc import Callable
@@ -18,7 +19,8 @@ from lsr_torch.imaging.colour import LUMA_WEIGHTS, WHITE, round_to_8_bits
 from lsr_torch.imaging.resize import enlarge
 from lsr_torch.training.data.patterns import draw_pattern
 
-# In LR pixels: the side that is kept, what is around it while it is enlarged and measured, and what gives no loss.
+# In LR pixels: the side that is kept, the context around it while it is enlarged and measured, and the border that is
+# left out of the loss.
 PATTERN_SIDE, _CONTEXT, _BORDER = 24, 8, 2
 _PURE_SHARE, _EQUAL_LUMA_SHARE, _SEPARATE_SHARE = 0.5, 0.25, 0.15
 _PALETTE = 8
@@ -29,11 +31,11 @@ class Patterns(NamedTuple):
     activity: Tensor  # (N, ACTIVITIES, side, side)
     level: Tensor  # (N, 1, scale * side, scale * side): the network's luma, in full range
     rgb: Tensor  # (N, 3, side, side)
-    allowed: Tensor  # (N,): the drift that costs nothing
+    allowed: Tensor  # (N,): the drift that is not penalised
 
 
 def _palette(random: np.random.Generator) -> np.ndarray:
-    """Return (_PALETTE, 3) RGB. The first and the last are those of a pattern of two shades."""
+    """Return (_PALETTE, 3) RGB colours. A pattern of two shades uses the first and the last."""
     colours = random.integers(2, size=(_PALETTE, 3)) if random.random() < _PURE_SHARE else random.random((_PALETTE, 3))
     if random.random() < _EQUAL_LUMA_SHARE:
         lumas = colours @ LUMA_WEIGHTS
@@ -70,7 +72,7 @@ def draw_patterns(
     rgb = torch.cat([draw_coloured(random, PATTERN_SIDE + 2 * _CONTEXT) for _ in range(count)]).to(device)
     luma, planes = split_planes(rgb, 1)
     level = _middle(full_range(network(luma)), scale)
-    # What the luma has lost is not the chroma's to make up for, since it could do so only by a wrong colour.
+    # Drift that comes from the luma is allowed, since the chroma could only make up for it with a wrong colour.
     interpolated = level + tint_of(_middle(enlarge(planes[:, 1:], scale, "lanczos"), scale))
     allowed = _drift(interpolated, _middle(rgb))
     return Patterns(

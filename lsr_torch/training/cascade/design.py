@@ -25,7 +25,7 @@ from lsr_torch.trees.forest import Forest
 
 PILOT_DEPTH = 6
 PILOT_FEATURES = 16
-# A Saab filter is passed over if less than this share of it is new beside those already chosen.
+# A Saab filter is skipped if less than this share of its variance is unexplained by those already chosen.
 _LEAST_NOVELTY = 0.1
 _ROWS_AT_ONCE = 16_384
 
@@ -83,7 +83,7 @@ def _saab_pool(covariance: Tensor, stage: StageSpec) -> Tensor:
 
 
 def _most_relevant(pool: Tensor, losses: Tensor, covariance: Tensor, count: int) -> Tensor:
-    """Take filters in RFT's order, but none that those before it already explain."""
+    """Take filters in RFT's order, skipping any that the earlier ones already explain."""
     left = pool.T @ covariance @ pool
     variances = left.diagonal().clone()
     chosen: list[int] = []
@@ -147,7 +147,7 @@ def design_stage(stage: Stage, spec: StageSpec, pilot: list[Any], workers: Worke
     losses = test.losses(workers.total(_histogram, pilot, test=test, pool=pool.float()))
     relevant = _most_relevant(pool, losses, covariance, PILOT_FEATURES)
 
-    # Whatever is built from these AC filters adds up to zero, and so ignores the level of a patch.
+    # Any combination of these AC filters sums to zero, and so ignores a patch's mean brightness.
     saab = saab_filters(covariance)[1:].T
     sums = _pilot_leaf_sums(pilot, workers, moments, relevant, saab, seed)
     penalty = ridge * torch.eye(taps - 1, dtype=sums.dtype, device=device)
@@ -158,7 +158,8 @@ def design_stage(stage: Stage, spec: StageSpec, pilot: list[Any], workers: Worke
     encoder = root_blend[:, None] * components
     stage.decoder.copy_(encoder.T)
 
-    # Up to half of the basis is what splits best; the rest is what the leaves need beyond it.
+    # Up to half of the basis is the filters that split best. The rest is the further directions that the leaves need
+    # most.
     kept = relevant[:, : size // 2]
     rest = saab @ _missing_directions(weights @ components, grams, penalty, saab.T @ kept, size - kept.shape[1])
     basis = torch.cat([kept, rest @ principal_axes(rest.T @ covariance @ rest).T], dim=1)

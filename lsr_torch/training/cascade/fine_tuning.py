@@ -34,19 +34,19 @@ log = logging.getLogger(__name__)
 
 ModelSource = str | os.PathLike[str] | LSR
 
-# Unless `tuning.steps` is given, there are as many steps as take about this time. With a GPU they are timed. Otherwise
-# they are a guess for two cores, which keeps the model the same from run to run.
+# Unless `tuning.steps` is given, fine-tuning takes as many steps as fit in about this time. With a GPU, a step is
+# timed. Otherwise its time is estimated for two cores, which keeps the model the same from run to run.
 SECONDS = 15
-_MOST_TIMED_STEPS = 10_000  # The cores could not make the crops of more in anything like that time.
+_MOST_TIMED_STEPS = 10_000  # The CPU could not prepare the crops for more steps in anything like that time.
 _LENGTH = "length"
 _INHERITED = ("degradation", "sizes", "shifts")
 # Short runs gain most from many small steps.
 _TUNING = {"crops": 4}
-# Shrunk copies are sharper than the images. Without enlarged ones, a model learns to oversharpen larger, softer detail.
+# Shrunk copies are sharper than the originals. Without enlarged copies too, a model learns to oversharpen soft detail.
 _ENLARGED = 1.25
 # The shares of tuning's change that are tried, besides all and none of it.
 _SHARES = (0.7, 0.5, 0.25)
-# In choosing among them, a dB that an image loses counts this many times as much as one that it gains.
+# When a share is chosen, a dB that an image loses counts this many times as much as a dB that it gains.
 _LOSS_WEIGHT = 3
 _NOTABLE_LOSS = 0.1  # dB
 _ADVICE = "To gain more, try more images, or a lower tuning.rate and tuning.leaf_rate."
@@ -92,12 +92,13 @@ def starting_point(
         config.chroma.spacings = model.chroma.arguments
     if "steps" not in config.tuning.model_fields_set:
         config.tuning.steps = math.ceil(SECONDS / seconds_a_step(config.spec, config.tuning))
-        config.tuning.model_fields_set.remove("steps")  # They are still open to a measurement.
+        # Mark them as not given, so that a timing may still replace them.
+        config.tuning.model_fields_set.remove("steps")
     return model, config
 
 
 def _fit_steps_to_the_device(job: Job, config: CascadeConfig, network: Cascade) -> None:
-    """Change the config's steps, if they were not given. A resumed run keeps those that it began with."""
+    """Set the number of steps from a timing, unless it was given. A resumed run keeps the number that it began with."""
     tuning = config.tuning
     assert tuning
     timed = job.journal.has(_LENGTH) or (job.workers.device.type == "cuda" and not job.journal.resumed)
@@ -133,7 +134,10 @@ def fine_tune(job: Job, config: CascadeConfig, network: Cascade) -> Cascade:
 
 
 def _with_enlarged_copies(config: CascadeConfig) -> CascadeConfig:
-    """A config with one size asks for no copies. Otherwise the largest size counts three times, to stay dominant."""
+    """Add an enlarged size, unless the config has only one.
+
+    The largest size then counts three times, to stay dominant.
+    """
     if len(set(config.sizes)) == 1:
         return config
     largest = max(config.sizes)
@@ -146,7 +150,9 @@ def _best_blend(job: Job, config: CascadeConfig, held_out: HeldOut, network: Cas
     scores = {share: held_out.score(partial(cascade, kernels=job.kernels)) for share, cascade in cascades.items()}
     # Switching int16 on changes the output a little, so the untouched model is scored too.
     before = scores[0] if start.spec == network.spec else held_out.score(partial(network, kernels=job.kernels))
-    # The end of the change mostly fits the images' own fonts and textures, which a strip of the same images rewards.
+    # The last part of tuning's change mostly overfits the images' own fonts and textures. A held-out strip of the same
+    # images would reward that, so the full change is a candidate only with whole held-out images or the user's own
+    # pairs.
     is_trusted = holds_whole_images(job.sources) or any(source.lr for source in job.sources)
     share = choose_share({share: score for share, score in scores.items() if is_trusted or share < 1})
     after = scores[share]
@@ -157,7 +163,7 @@ def _best_blend(job: Job, config: CascadeConfig, held_out: HeldOut, network: Cas
 
 
 def choose_share(scores: Mapping[float, Scores]) -> float:
-    """The share of tuning's change that gains most over the images, and does not lose on the whole. 0 is none."""
+    """Return the share of tuning's change that gains most over the images without lowering the overall PSNR."""
 
     def merit(share: float) -> float:
         gains = [psnr - scores[0].by_image[path] for path, psnr in scores[share].by_image.items()]

@@ -15,7 +15,7 @@ from lsr_torch.training.config.schema import CascadeConfig
 from lsr_torch.training.data.corpus import MIN_SIDE, Source
 from lsr_torch.training.data.sampling import MAX_VIEW_SIDE, Pair, View, read_pairs
 
-# One image in this many is held out. A smaller set gives up this part of each image, from the bottom.
+# One image in this many is held out. With fewer images, this fraction of each image's rows is held out from its bottom.
 _HELD_OUT = 8
 _MOST_SCORED_VIEWS = 24
 # A view whose levels span no more than this is blank: every model gets it right.

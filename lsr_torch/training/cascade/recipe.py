@@ -32,11 +32,11 @@ from lsr_torch.training.runs.journal import Tensors
 log = logging.getLogger(__name__)
 
 PILOT_DENSITY = 0.25
-# A row is multiplied by its weight, so its squared error gets twice this power.
+# Each sample is multiplied by a weight with this exponent, so its squared error is weighted with twice the exponent.
 _ROW_WEIGHTING = 0.25
 # With `start_weighting`, a patch counts for less as its variance passes this, in squared 8-bit levels.
 _FLAT_VARIANCE = 36
-# A guess at the seconds that two cores take for a sample of a stage.
+# An estimate of the seconds that two cores take per sample of a stage.
 _SECONDS_A_SAMPLE = 6e-6
 # The share of a stage's time that drawing its samples takes.
 _SAMPLING_SHARE = 0.4
@@ -45,7 +45,7 @@ _START_SHARE = 0.1
 
 
 def _start_moments(views: list[View], config: CascadeConfig, device: torch.device) -> Moments:
-    """Sum each LR patch beside its cell's HR pixels, all less the patch's centre."""
+    """Return the moments of each LR patch joined with its cell's HR pixels, after subtracting the patch's centre."""
     rows, side = [], config.start_window
     for pair in read_pairs(views, config, device):
         patches = functional.unfold(pad_symmetric(pair.lr, side // 2), side)[0]
@@ -58,7 +58,7 @@ def _start_moments(views: list[View], config: CascadeConfig, device: torch.devic
 
 
 def _fit_start(job: Job, config: CascadeConfig) -> Tensors:
-    """The least-squares filter, alike in all poses, whose taps add up to 1."""
+    """Fit the least-squares filter that is symmetric under all poses, and whose taps add up to 1."""
     device, side = job.workers.device, config.start_window
     taps = side**2
     plan = plan_pass(job.sources, config, "start", config.pilot_samples, 1, PILOT_DENSITY)
@@ -99,7 +99,7 @@ def _pilot_shard(views: list[View], network: Cascade, index: int, **context: Any
         values *= weight
     side, scale = network.spec.stages[index].output_side, network.scale
     own = slice((side - scale) // 2, (side + scale) // 2, scale - 1)
-    # The pilot tree splits on the cell's own pixels, of which the four corners tell enough.
+    # The pilot tree's target is the four corners of the cell's own pixels, which are enough to choose splits.
     return shard | {"target": shard["window"].view(-1, side, side)[:, own, own].flatten(1) * WHITE}
 
 
@@ -169,7 +169,7 @@ def fit_greedily(job: Job, config: CascadeConfig, share: float) -> Cascade:
 def train_cascade(job: Job, config: CascadeConfig) -> Cascade:
     if not config.tuning:
         return fit_greedily(job, config, 1)
-    load_teacher(config.tuning, config.scale)  # A wrong name should not wait for the greedy fit.
+    load_teacher(config.tuning, config.scale)  # Report a wrong name now, rather than after the greedy fit.
     greedy = (len(merged_stages(config.spec)) + _START_SHARE) * config.samples * _SECONDS_A_SAMPLE
     share = greedy / (greedy + config.tuning.steps * seconds_a_step(config.spec, config.tuning))
     network = split_into_rounds(fit_greedily(job, config, share), config.spec)

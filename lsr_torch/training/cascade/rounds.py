@@ -1,6 +1,7 @@
 """Fitting a round of sparse stages as one dense stage, which each of them then starts from.
 
-Tuning sets the copies apart, and ends as well as it does after a greedy fit of each, which takes four times as long.
+Tuning then makes the copies differ. The result is as good as with a greedy fit of each stage, which takes four times as
+long.
 """
 
 from collections.abc import Sequence
@@ -34,14 +35,14 @@ def _rounds(stages: Sequence[StageSpec]) -> list[Sequence[StageSpec]]:
 
 
 def merged_stages(spec: CascadeSpec, most_depth: int | None = None) -> list[dict[str, Any]]:
-    """The `stages` argument of a cascade that has one dense stage for each round of `spec`, and trees no deeper."""
+    """Return a `stages` argument with one dense stage per round of `spec`, and trees no deeper than `most_depth`."""
     merged = (replace(first, lattice=ALL) if others else first for first, *others in _rounds(spec.stages))
     shallow = (replace(stage, depth=min(stage.depth, most_depth or stage.depth)) for stage in merged)
     return [{key: getattr(stage, key) for key in STAGE_KEYS} for stage in shallow]
 
 
 def _copy(original: Stage, stage: Stage) -> None:
-    """Levels that the original's trees lack send every cell left."""
+    """Copy `original` into `stage`, whose trees may be deeper. The added levels send every cell left."""
     state, levels = original.state_dict(), stage.forest.depth - original.forest.depth
     added = 2**stage.forest.depth - 2**original.forest.depth
     state["forest.features"] = functional.pad(state["forest.features"], (0, added))

@@ -17,7 +17,7 @@ from lsr_torch.training.runs.journal import Tensors
 from lsr_torch.training.runs.workers import Workers
 from lsr_torch.trees.forest import Forest
 
-# Coefficients wait as int16, in this many steps an 8-bit level.
+# Coefficients are stored as int16, with this many units per 8-bit level.
 STEPS_A_LEVEL = 16
 # Partitions follow the strongest components; more would only slow XGBoost.
 _SPLIT_COMPONENTS = 8
@@ -67,7 +67,7 @@ def fit_trees(
     grower = PartitionGrower(
         torch.cat(list(workers.collect(_some_codes, shards, step=step))), stage.forest.depth, workers.cores
     )
-    # The ridge is on the filter in pixels, whatever the basis.
+    # The ridge penalises the filter's weights on pixels, so that it does not depend on the basis.
     metric = (stage.basis.T @ stage.basis).double() + 1e-3 * torch.eye(len(stage.steps), device=workers.device)
     penalty = metric * config.ridge * STEPS_A_LEVEL**2
 

@@ -1,6 +1,6 @@
 """Weighting each cell's squared error down where the error around it is large.
 
-Texture that no filter can restore would otherwise drown the clean edges that one can.
+Otherwise the loss would be dominated by texture that no filter can restore, rather than by the edges that one can.
 """
 
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""Following a config's `base`, and laying each config over its own."""
+"""Following a config's chain of `base` keys, and merging each config over its base."""
 
 import os
 import reprlib
@@ -49,7 +49,7 @@ def origin(key: str, layers: Sequence[Layer], final: dict[str, Any]) -> str | No
     """The name of the base that a dotted key of the `final` values comes from, if it comes from one."""
     for layer in layers:
         if (value := _look_up(key, layer.values)) is not _ABSENT:
-            # An override puts another object there.
+            # If an override replaced the value, `final` holds a different object.
             return layer.name if layer is not layers[0] and value is _look_up(key, final) else None
     return None
 
@@ -60,7 +60,7 @@ def _locate(base: Any, child: Layer) -> tuple[str, Path]:
     if base in (shipped := shipped_configs()):
         return str(base), shipped[str(base)]
     beside = child.path or Path()
-    # A link's base is beside the file that holds the text.
+    # For a symbolic link, the base is relative to the link's target.
     folder = (beside.resolve() if beside.is_symlink() else beside).parent
     # A config that was written on Windows also works elsewhere.
     path = folder / os.path.expanduser(os.fspath(base).replace("\\", "/"))

@@ -31,7 +31,7 @@ class Weights(Section):
 
 
 class Kernels(Weights):
-    # New kernels go last, so that a config without them draws as it did.
+    # New kernels must go last, so that a config that does not use them draws the same samples as before.
     bicubic: Amount = 1
     lanczos: Amount = 0
     bilinear: Amount = 0

@@ -135,7 +135,8 @@ def _explain(problem: Any, family: type[Config]) -> tuple[str, str]:
         return key, f"unknown key {key} for the {family().family} family; the nearest is {nearest}"
     if problem["type"] == "invalid_key":
         return parts[-1], f"unknown key {parts[-1]}"
-    while parts and ".".join(parts) not in known:  # List positions and the arms of a union.
+    # Drop list indices and the names of a union's members, which are not keys.
+    while parts and ".".join(parts) not in known:
         parts.pop()
     key, cause = ".".join(parts), problem["msg"].removeprefix("Value error, ")
     cause = "must hold `key: value` pairs" if problem["type"] == "model_type" else cause[0].lower() + cause[1:]

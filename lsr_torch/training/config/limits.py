@@ -31,7 +31,7 @@ def _check(name: str, values: int, levels: int, length: int) -> None:
 
 @dataclass
 class _Extent:
-    """What an alias would repeat."""
+    """The size of a YAML node, which each alias to it adds again."""
 
     values: int = 1
     levels: int = 0

@@ -16,7 +16,10 @@ _ADVICE = {"character '\\t'": "use spaces, not tabs", "character '`'": "remove M
 
 
 def shipped_configs() -> dict[str, Path]:
-    """The wheel carries `configs` inside the package; a checkout has it beside."""
+    """Return the shipped configs by name.
+
+    A wheel has `configs` inside the package, and a checkout has it next to it.
+    """
     package = Path(__file__).parents[2]
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
@@ -38,7 +41,7 @@ def parse(name: str, text: str) -> Any:
 
 
 def _decode(raw: bytes) -> str:
-    # JSON's rule, from a byte-order mark or the zeros of the first characters, is YAML's too.
+    # YAML detects the encoding as JSON does, from a byte-order mark or the zero bytes in the first characters.
     try:
         return raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError:

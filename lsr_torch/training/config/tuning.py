@@ -6,7 +6,8 @@ from pydantic import Field
 
 from lsr_torch.training.config.values import Amount, Count, Depth, Number, Section, Share
 
-ERROR_FLOOR = 10.0  # A mean squared error, in 8-bit levels, that counts as none.
+# This is added to the local mean squared error, in 8-bit levels, so that tiny errors get a bounded weight.
+ERROR_FLOOR = 10.0
 
 
 class Tuning(Section):

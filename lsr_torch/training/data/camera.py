@@ -12,7 +12,7 @@ from lsr_torch.imaging.resize import KERNELS, crop_to_multiple, shrink
 
 # The kernels that are not widened for shrinking, as in OpenCV, PyTorch and a GPU's texture unit.
 _ALIASED = {"aliased_bicubic": "bicubic", "aliased_bilinear": "bilinear", "nearest": "nearest-exact"}
-# The light of a mid-grey pixel, and how many encoded units a unit of light is worth there.
+# The linear light of a mid-grey pixel, and the slope of sRGB's curve there.
 _MID_GREY, _MID_GREY_SLOPE = 0.214, 1.08
 
 
@@ -74,7 +74,8 @@ def add_sensor_noise(image: Tensor, sigma: float, random: np.random.Generator) -
     """Add shot and read noise to the light, such that mid-grey luma varies by `sigma` 8-bit levels."""
     grain, read_share = random.uniform(0, 0.5), random.uniform(0, 0.1)
     norm = math.sqrt(1 + 2 * grain**2)
-    noise = _three_taps(white_noise(image, random), grain / norm, 1 / norm)  # Demosaicing spreads it.
+    # Demosaicing correlates the noise of neighbouring pixels.
+    noise = _three_taps(white_noise(image, random), grain / norm, 1 / norm)
     if image.shape[-3] == 3:
         noise /= math.hypot(*LUMA_WEIGHTS)
     light = to_light(image).clamp(min=0)

@@ -19,7 +19,7 @@ from lsr_torch.training.runs.workers import Workers
 
 log = logging.getLogger(__name__)
 
-# The fewest LR pixels a side that are worth training on: less than this is all border.
+# An image with fewer LR pixels per side than this is all border, and is not worth training on.
 MIN_SIDE = 8
 Paths = Sequence[str | os.PathLike[str]]
 
@@ -81,7 +81,7 @@ def training_files(data: Paths, lr_data: Paths, scale: int) -> list[tuple[Path, 
 
 def survey(files: Sequence[tuple[Path, Path | None]], scale: int, workers: Workers) -> list[Source]:
     """Return the usable images, and log each one that is skipped."""
-    # Other machines' workers have other working folders.
+    # Paths are made absolute, because workers on other machines have other working directories.
     files = [(hr.absolute(), lr.absolute() if lr else None) for hr, lr in files]
     sources, looks = [], {}
     for result in workers.collect(_inspect, files, scale=scale):

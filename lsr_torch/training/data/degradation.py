@@ -1,7 +1,7 @@
 """Making an LR image from an HR one.
 
-A config must always draw the same samples. So the steps that the first release lacked draw nothing from the random
-stream while their share is 0.
+A config must draw the same samples in every release. So a step that the first release lacked takes no random numbers
+while its share is 0.
 """
 
 import math
@@ -69,7 +69,10 @@ def _capture(hr: Tensor, scale: int, kernels: Kernels, mix: Degradation, random:
 
 
 def _still(hr: Tensor, scale: int, mix: Degradation, random: np.random.Generator) -> Tensor:
-    """Capture a picture and save it. The lot that picks its codec is drawn first only if the kernel depends on it."""
+    """Capture a picture and compress it.
+
+    The random number that picks the codec is drawn early if the kernel needs it.
+    """
     kernels, lot = mix.kernels, None
     if mix.lossless_kernels:
         lot = random.random() * (1 - mix.video_share)
@@ -79,7 +82,7 @@ def _still(hr: Tensor, scale: int, mix: Degradation, random: np.random.Generator
 
 
 def save_still(lr: Tensor, mix: Degradation, random: np.random.Generator, lot: float | None = None) -> Tensor:
-    """Put 8-bit pixels through the picture codec that `lot` picks, if any."""
+    """Put 8-bit pixels through the picture codec, if any, that the random number `lot` picks."""
     lot = random.random() * (1 - mix.video_share) if lot is None else lot
     if lot < mix.jpeg_share:
         quality = int(random.integers(*mix.jpeg_quality, endpoint=True))
@@ -97,7 +100,10 @@ def _save_clip(frames: Tensor, index: int, mix: Degradation, random: np.random.G
 
 
 def _black_and_span(luma: Tensor) -> tuple[float, float]:
-    """Where a colour file's black and white lie in `luma`. A grey file's may pass them, and must not be clipped."""
+    """Return black and the span to white in `luma`.
+
+    A grey file can exceed the limited range, and must not be clipped.
+    """
     black = min(float(luma.min()), LUMA_FLOOR)
     return black, max(float(luma.max()), LUMA_FLOOR + LUMA_SPAN) - black
 

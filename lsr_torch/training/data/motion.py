@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 _MOVERS = 3
-# Typical speeds are drawn between these, evenly in the logarithm, in LR pixels a frame.
+# Typical speeds are drawn log-uniformly between these, in LR pixels per frame.
 _SPEEDS = (0.2, 4.0)
 
 

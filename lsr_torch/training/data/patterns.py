@@ -22,7 +22,7 @@ def _thickness(random: Random) -> int:
 
 
 def _blocks(values: Array, height: int, width: int, random: Random) -> Array:
-    """Make each value a block of pixels, and keep as many pixels as there were, from any place in the first block."""
+    """Enlarge each value to a block of pixels, and crop to the old size from a random offset in the first block."""
     rows, columns = ((np.arange(len(values)) + random.integers(size)) // size for size in (height, width))
     return values[rows][:, columns]
 

@@ -22,10 +22,11 @@ from lsr_torch.training.data.degradation import degrade, vary_truth
 from lsr_torch.training.data.warping import warped_crop
 from lsr_torch.training.runs.threads import read_ahead
 
-# The sides of a view, in LR pixels. The upper one bounds a worker's memory; below the lower, borders would dominate.
+# The limits on a view's side, in LR pixels. The upper one bounds a worker's memory. Below the lower one, borders would
+# dominate.
 MAX_VIEW_SIDE = 320
 MIN_VIEW_SIDE = 40
-# A shard is the views whose samples are stored and summed together.
+# A shard is a group of views whose samples are stored and summed together.
 SHARD_SAMPLES = 500_000
 MIN_SHARDS = 4
 
@@ -61,7 +62,10 @@ class Pair:
 
 
 def _variants(source: Source, config: Config) -> list[tuple[float, int, int]]:
-    """The sizes and shifts that each give an image other LR pixels. A user's own pair has just the one."""
+    """List the (size, shift down, shift across) variants that give different LR pixels.
+
+    A user's own pair has only one.
+    """
     scale = config.scale
     if source.lr:
         return [(1.0, 0, 0)]
@@ -85,7 +89,7 @@ def _tiles(source: Source, variant: tuple[float, int, int], scale: int) -> list[
 def _views(
     source: Source, config: Config, quota: float, density: float, poses: int, random: np.random.Generator
 ) -> Iterator[View]:
-    """Cover `quota` LR pixels' worth of an image, going through every variant before any comes again."""
+    """Yield views that draw `quota` LR pixels from an image, using every variant before repeating any."""
     scale, variants = config.scale, _variants(source, config)
     tiles = [(variant[0], *tile) for variant in variants for tile in _tiles(source, variant, scale)]
     density = min(max(density, quota / (poses * sum(tile[2] * tile[4] for tile in tiles))), 1)
@@ -155,7 +159,7 @@ def _decode(source: Source) -> tuple[Tensor, Tensor | None]:
 
 
 def read_pairs(views: Sequence[View], config: Config, device: torch.device) -> Iterator[Pair]:
-    """Carry out a shard's plan."""
+    """Read and degrade the views of one shard."""
     scale = config.scale
     by_image = [list(its_views) for _, its_views in groupby(views, key=lambda view: view.source)]
     decoded = read_ahead(_decode, [its_views[0].source for its_views in by_image])

@@ -19,8 +19,8 @@ log = logging.getLogger(__name__)
 
 
 def validation_scorer(folders: Paths, config: Config, device: torch.device) -> Scorer:
-    """Return what gives a model's mean PSNR on `folders`, each image shrunk as the config says and always alike."""
-    from lsr_torch.metrics import PSNR  # Slow to import, and most runs do without.
+    """Return a function that gives a model's mean PSNR on `folders`. Each image is degraded the same way every time."""
+    from lsr_torch.metrics import PSNR  # This is slow to import, and most runs do not need it.
 
     paths, scale = [], config.scale
     for path in find_images(folders):

@@ -1,4 +1,4 @@
-"""Training the paper's model. Each branch fits its features on a pilot sample, then one regressor a cluster."""
+"""Training the paper's model. Each branch fits its features on a pilot sample, and then one regressor per cluster."""
 
 from functools import partial
 

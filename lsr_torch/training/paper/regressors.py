@@ -56,7 +56,7 @@ def _errors(shard: Tensors, cluster: int, forest: Forest) -> Tensor:
 
 
 class Regressors:
-    """Fits the clusters of a branch whose features are fitted. The samples of all are drawn when one needs them."""
+    """Fits a branch's regressors, after its features. The samples for all the clusters are drawn on first use."""
 
     def __init__(self, job: Job, config: PaperConfig, name: str, branch: Branch, covered: float) -> None:
         self.job, self.config, self.name, self.branch, self.covered = job, config, name, branch, covered

@@ -13,7 +13,7 @@ from lsr_torch.training.data.sampling import View, plan_pass, read_pairs
 from lsr_torch.training.runs.job import Job
 from lsr_torch.training.runs.journal import Tensors
 
-# Neighbouring patches say much the same, so only this share of a view's pixels is drawn.
+# Neighbouring patches are nearly redundant, so only this share of a view's pixels is drawn.
 DENSITY = 0.2
 
 

@@ -14,7 +14,7 @@ from matplotlib.text import Text
 from lsr_torch.training.rendering.canvas import Canvas
 from lsr_torch.training.rendering.style import Style
 
-_POINTS_AN_INCH = 72  # So that a point is a logical pixel.
+_POINTS_AN_INCH = 72  # At this resolution, a point is one logical pixel.
 
 
 def _settings(style: Style) -> dict[str, Any]:

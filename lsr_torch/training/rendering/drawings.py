@@ -15,7 +15,10 @@ def _numpy_random(style: Style) -> np.random.Generator:
 
 
 def _as_points(numbers: np.ndarray) -> np.ndarray:
-    """Points are complex numbers here, which turn by multiplying."""
+    """Convert complex numbers to (x, y) points.
+
+    This module uses complex numbers so that rotating is a multiplication.
+    """
     return np.stack([numbers.real, numbers.imag], -1)
 
 
@@ -151,7 +154,7 @@ def street_map(canvas: Canvas, style: Style) -> None:
 
 
 def photograph(canvas: Canvas, style: Style) -> None:
-    """Dead leaves under fractal noise, which have the edges and the spectrum of a natural picture."""
+    """Paint a dead-leaves model under fractal noise, which has the edges and the spectrum of a natural picture."""
     random, size = _numpy_random(style), canvas.pixels.shape[1::-1]
     tints = [mix(style.colour(), (0.4, 0.4, 0.35), 0.55) for _ in range(3)]
     canvas.gradient(tints[0], tints[1])

@@ -49,7 +49,7 @@ def _font_files(folders: Sequence[Path]) -> list[Path]:
         if not (found := [file for file in folder.rglob("*") if file.suffix.lower() in _SUFFIXES]):
             raise MediaError(f"{folder}: it holds no font ({', '.join(_SUFFIXES)})")
         files += sorted(found)
-    # By name, so that the pictures do not depend on where the fonts are kept.
+    # Sort by name, so that the pictures do not depend on where the fonts are kept.
     return [file for _, file in sorted({file.name: file for file in reversed(files)}.items())]
 
 

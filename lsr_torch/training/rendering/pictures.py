@@ -99,7 +99,7 @@ def render_picture(
 ) -> Image.Image:
     """Picture `index` of the series that `seed` and `fonts` give, in RGB. `size` is (width, height).
 
-    With `density` it is of a screen with that many pixels to a logical one, and `size` is for a density of 2.
+    With `density`, the screen has that many pixels per logical pixel, and `size` is the size at a density of 2.
     """
     random = Random(f"{seed} {index}")
     zoom, antialiasing = _draw(random, _ZOOMS), _draw(random, _ANTIALIASING)

@@ -78,7 +78,8 @@ class DaskWorkers(Workers):
         return self
 
     def _submit(self, function: Callable[..., Any], columns: Sequence[Sequence[Any]], common: Any) -> list[Future]:
-        # As a task, the shared arguments travel once a worker and can be rebuilt; scattered data could not.
+        # The shared arguments are submitted as a task, so they are sent once per worker and can be recomputed if a
+        # worker is lost. Scattered data could not be.
         shared = self.client.submit(_hold, Parcel((function, common), self.device), pure=False)
         rows = (
             [item if isinstance(item, Future) else Parcel(item, self.device) for item in row]
@@ -155,7 +156,7 @@ class DaskWorkers(Workers):
         return True
 
     def _while_no_worker_is_lost(self, train: Callable[[], "Booster"]) -> "Booster":
-        """XGBoost's workers talk among themselves, and can wait without end for one that has died."""
+        """Run `train`, and raise if a worker dies. XGBoost's workers would otherwise wait for it for ever."""
         members, outcome = set(self.client.nthreads()), []
 
         def run() -> None:

@@ -18,7 +18,10 @@ _XGBOOST_OUT_OF_MEMORY = re.compile("bad_alloc|out of memory|Memory allocation e
 
 
 def training_device(device: str | torch.device, grows_trees: bool) -> torch.device:
-    """Resolve `device`, and say now what it cannot do. Only "auto" may leave the trees to the CPU."""
+    """Resolve `device`, and report its limits before the run starts.
+
+    Only "auto" may grow the trees on the CPU instead.
+    """
     target = resolve_device(device)
     if target.type not in ("cpu", "cuda"):
         raise UsageError(
@@ -40,7 +43,10 @@ def training_device(device: str | torch.device, grows_trees: bool) -> torch.devi
 
 @contextmanager
 def explaining_exhaustion(step: str) -> Iterator[None]:
-    """The estimate can be wrong, and another program can take the GPU's memory at any time."""
+    """Turn running out of memory into advice.
+
+    The estimate can be wrong, or another program can take the GPU's memory.
+    """
     try:
         yield
     except (torch.OutOfMemoryError, ValueError) as error:  # XGBoost's own error is a ValueError.

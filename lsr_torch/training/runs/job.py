@@ -17,7 +17,7 @@ Scorer = Callable[..., float]
 
 @dataclass
 class Job:
-    """The data, the workers, the journal and the progress bar, on which the luma model takes 1."""
+    """What a recipe needs: the data, the workers, the journal, and a progress bar on which the luma model spans 1."""
 
     sources: Sequence[Source]
     workers: Workers
@@ -31,7 +31,10 @@ class Job:
         return uses_kernels("auto", self.workers.device)
 
     def step(self, name: str, share: float, work: Callable[[], Tensors]) -> Tensors:
-        """Run or reload a step that takes about `share` of the run. A tensor named `error_left` joins the curve."""
+        """Run or reload a step that takes about `share` of the run.
+
+        A tensor named `error_left` is logged for the curve.
+        """
         self.bar.set_description_str(name)
         end = self.bar.n + share
         if self.journal.has(name):
@@ -44,7 +47,7 @@ class Job:
         return {key: tensor.to(self.workers.device) for key, tensor in tensors.items()}
 
     def skip(self, share: float) -> None:
-        """Pass over what an earlier run did, which must not count toward the pace."""
+        """Advance the bar over work that an earlier run did, without counting it in the estimate of the time left."""
         if not self.bar.disable:
             self.bar.initial += share
         self.advance(share)

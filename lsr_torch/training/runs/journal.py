@@ -42,7 +42,7 @@ class Journal:
         if folder is None:
             return
         identity = {
-            # The memory limit changes where samples wait, not what is learned.
+            # The memory limit changes only where samples are stored, so a resumed run may have another.
             "config": config.model_dump(mode="json", exclude={"memory_gib"}),
             "data": hashlib.sha256("".join(source.digest for source in sources).encode()).hexdigest(),
             "init": hashlib.sha256(safetensors.torch.save(init)).hexdigest() if init else None,

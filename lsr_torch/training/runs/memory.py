@@ -30,15 +30,18 @@ LIBRARIES = 1.0 * GIB
 VIEW = 0.15 * GIB  # One view's maps and patches.
 IMAGE_BYTES_A_PIXEL = 24  # While it is decoded and turned to luma.
 XGBOOST_BYTES_A_ROW = 48  # Gradients, predictions, labels and row indices, which stay in memory.
-LARGEST_CLUSTER = 2.5  # Times the mean.
-TUNING_ROUND = GIB // 4  # The crops that tuning holds at once.
+LARGEST_CLUSTER = 2.5  # The largest cluster is assumed to be this many times the mean size.
+TUNING_ROUND = GIB // 4  # The bytes of crops that tuning holds at once.
 
-# Bytes by the setting that decides them.
+# Maps each setting to the bytes of memory that it controls.
 Needs = dict[str, float]
 
 
 def _largest_regressor(config: PaperConfig) -> tuple[str, float, int]:
-    """The branch that needs most, the samples of its largest cluster, and the bytes of one. Branches take turns."""
+    """Return the branch that needs most memory, the samples in its largest cluster, and the bytes per sample.
+
+    Branches are fitted one at a time, so only that one counts.
+    """
     name = max(BRANCHES, key=lambda name: getattr(config, name).samples * feature_count(getattr(config, name)))
     settings = getattr(config, name)
     return name, settings.samples * min(LARGEST_CLUSTER / settings.clusters, 1), feature_count(settings) + 4
@@ -78,7 +81,7 @@ def _tuning_needs(config: CascadeConfig, tuning: Tuning, device: torch.device) -
         elif device.type != "cpu":  # The Triton kernels keep its windows and codes, and sort its leaves.
             visit += stage.pixels_read + stage.features // 4 + 10 * stage.trees
         cell += 2 * stage.state_values + stage.density * visit
-    if device.type != "cpu":  # The stage that is at work holds its windows' gradients and its splits' slopes besides.
+    if device.type != "cpu":  # The running stage also holds its windows' gradients and its splits' slopes.
         cell += max(2 * (each.pixels_read + each.pixels_written) + 4 * each.trees * each.depth for each in stages)
     gathered = sum(stage.features + 2 * (stage.coefficients + stage.components) for stage in stages)
     return {
@@ -91,7 +94,8 @@ def _tuning_needs(config: CascadeConfig, tuning: Tuning, device: torch.device) -
 def _available(device: torch.device) -> float:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached + LIBRARIES  # Ours are loaded already.
+        # The estimate includes the libraries, which are already loaded.
+        return torch.cuda.mem_get_info(device)[0] + cached + LIBRARIES
     free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
     container = Path("/sys/fs/cgroup/memory.max")
     limit = container.read_text().strip() if container.is_file() else ""
@@ -99,7 +103,7 @@ def _available(device: torch.device) -> float:
 
 
 def _needs(config: Config, workers: Workers, fits_trees: bool) -> tuple[Needs, Needs]:
-    """Return what must be in the device's memory, and what may wait on disk instead."""
+    """Return what must be in the device's memory, and what may be spilled to disk instead."""
     threads = workers.threads
     fixed, stored = (
         _paper_needs(config, threads) if isinstance(config, PaperConfig) else _cascade_needs(config, threads)
@@ -123,7 +127,7 @@ def _needs(config: Config, workers: Workers, fits_trees: bool) -> tuple[Needs, N
 def plan_memory(
     config: Config, sources: Sequence[Source], workers: Workers, scratch: Path, fits_trees: bool = True
 ) -> None:
-    """Log the estimate. Have the samples wait in `scratch` if they do not fit, and raise if the run still cannot."""
+    """Log the estimate. Spill the samples to `scratch` if they do not fit, and raise if even that is not enough."""
     fixed, stored = _needs(config, workers, fits_trees)
     on_gpu = workers.device.type == "cuda"
     memory = "GPU memory" if on_gpu else "memory"

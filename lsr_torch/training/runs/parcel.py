@@ -1,4 +1,4 @@
-"""The form in which a cluster holds and sends values.
+"""Serialising values for a cluster to hold and send.
 
 Dask can neither serialise a tensor on a GPU nor spill one, and the scheduler may have no GPU at all. So values are on
 a GPU only while a task works on them.
@@ -19,7 +19,8 @@ _OWN_DEVICE = "device"
 class Parcel:
     """Any picklable value, with its tensors as arrays in host memory. Those on a CPU are not copied.
 
-    What was on `device`, and any mention of `device` itself, comes out on the device of whoever opens the parcel.
+    Tensors that were on `device`, and references to `device` itself, are restored on the device that is given to
+    `open`.
     """
 
     def __init__(self, value: Any, device: torch.device) -> None:
@@ -37,7 +38,7 @@ class Parcel:
         return _Unpacker(io.BytesIO(self._outline), tensors, device).load()
 
     def __sizeof__(self) -> int:
-        """Dask places tasks and spills by this."""
+        """Dask uses this size to place tasks and to decide what to spill."""
         return len(self._outline) + sum(array.nbytes for array, _ in self._arrays)
 
 
@@ -51,7 +52,7 @@ class _Packer(cloudpickle.Pickler):
     def persistent_id(self, value: Any) -> int | str | None:
         if isinstance(value, torch.device) and value == self._device:
             return _OWN_DEVICE
-        if type(value) is not Tensor:  # A Parameter comes here again, as its data.
+        if type(value) is not Tensor:  # A Parameter is pickled as usual, which calls this again with its data.
             return None
         if value not in self._numbers:
             self._numbers[value] = len(self.arrays)

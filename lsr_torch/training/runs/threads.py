@@ -25,7 +25,7 @@ def prepare_thread(device: torch.device, readers: int = 1) -> None:
 def in_order(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int, device: torch.device, readers: int = 1
 ) -> Iterator[Result]:
-    """`map` on `threads` threads, which stay at most two items each ahead of the caller."""
+    """Like `map`, on `threads` threads, which stay at most two items per thread ahead of the caller."""
     pool = ThreadPoolExecutor(threads, initializer=prepare_thread, initargs=(device, readers))
     waiting: deque[Future[Result]] = deque()
     try:
@@ -40,6 +40,6 @@ def in_order(
 
 
 def read_ahead(read: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map` on the cores that no shard keeps busy: all of them beside a GPU, and those left over on a large CPU."""
+    """Like `map`, on the cores that no shard is using: all of them with a GPU, and the spare ones on a large CPU."""
     readers = getattr(_this_thread, "readers", 1)
     return in_order(read, items, readers, torch.device("cpu")) if readers > 1 else map(read, items)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class _Spilled:
-    """Tensors that wait on disk, and are deleted with this handle."""
+    """A handle to tensors that were spilled to disk. The file is deleted with the handle."""
 
     def __init__(self, value: Any, folder: Path) -> None:
         self.path = folder / f"{uuid.uuid4().hex}.pt"
@@ -33,15 +33,15 @@ def _call(function: Callable[..., Any], *handles: Any, **common: Any) -> Any:
 
 
 class Workers:
-    """This process's threads, each with a shard at a time.
+    """Runs work on this process's threads, each of which takes one shard at a time.
 
     Each method calls `function(*row, **common)` for every row of `columns`, whose items are plain values or the
     handles that `keep` returned. Once `spill` names a folder, what is kept waits there instead of in memory. A
     function must not change what it is given, which may be a copy.
     """
 
-    spills_by_itself = False  # If so, what is kept is in host memory whatever the device.
-    holds_samples = True  # In this machine's memory.
+    spills_by_itself = False  # If true, kept results are in host memory whatever the device is.
+    holds_samples = True  # Whether the samples are in this machine's memory.
 
     def __init__(self, device: torch.device, cores: int | None = None) -> None:
         self.device = device

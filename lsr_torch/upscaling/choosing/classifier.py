@@ -1,7 +1,7 @@
 """Telling from a picture's patches how it was made. `lsr_torch.training.chooser` fits the weights.
 
-The cue is the spectrum of small windows. A kernel sets how it falls toward the highest frequency, and aliasing adds a
-second ridge beside that of a slanted edge. Noise is a floor under it, and compression cuts holes in it.
+The evidence is the spectrum of small windows. The shrinking kernel sets how it falls toward the highest frequency, and
+aliasing adds a second ridge beside that of a slanted edge. Noise sets its floor, and compression removes parts of it.
 """
 
 from functools import cache
@@ -41,7 +41,8 @@ def _fourier_basis() -> Tensor:
 
 def spectra(patches: np.ndarray) -> Tensor:
     """Turn (N, SIDE, SIDE) into (N, windows, features): the shape of each window's log power, and its level."""
-    # In PyTorch, since the threads of NumPy's matrix product would spin against those of the enlargement.
+    # This uses PyTorch, since the threads of NumPy's matrix product would spin and compete with those of the
+    # enlargement.
     windows = torch.from_numpy(patches).unfold(1, _WINDOW, _STRIDE).unfold(2, _WINDOW, _STRIDE)
     real, imaginary = (windows.reshape(-1, _WINDOW**2) @ _fourier_basis()).square_().chunk(2, 1)
     power = (real + imaginary).add_(_POWER_FLOOR).log_()
@@ -73,7 +74,7 @@ class Classifier(nn.Module):
 
 @cache
 def shipped_classifier() -> Classifier:
-    with torch.device("meta"):  # So that the caller's random numbers are left alone.
+    with torch.device("meta"):  # Building on the meta device uses none of the caller's random numbers.
         classifier = Classifier()
     classifier.load_state_dict(safetensors.torch.load_file(WEIGHTS), assign=True)
     return classifier

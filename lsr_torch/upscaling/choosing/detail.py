@@ -18,7 +18,7 @@ class Detail(NamedTuple):
 
 
 def measure_detail(patches: np.ndarray) -> Detail:
-    """Differences of a higher order pass a narrower band below the highest frequency."""
+    """Measure detail by finite differences. A higher order passes a narrower band below the highest frequency."""
     steps, powers = np.concatenate([patches.transpose(1, 2, 0), patches.transpose(2, 1, 0)], 2), {}
     for order in range(1, 9):
         steps = steps[1:] - steps[:-1]
@@ -30,8 +30,9 @@ def measure_detail(patches: np.ndarray) -> Detail:
 def is_pattern(patches: np.ndarray) -> bool:
     """Whether the pixels were set one by one, as in pixel art, dither and codes.
 
-    There a step has on each side a flat run, or a step that exactly undoes it. A lens spreads a step over its
-    neighbours, and a lossy codec leaves ripples beside it. Steps count by their power, so a gradient adds little.
+    In such pictures, each side of a jump between pixels is either flat or a jump that exactly undoes it. A lens would
+    spread the jump over its neighbours, and a lossy codec would leave ripples beside it. Jumps are weighted by their
+    square, so a smooth gradient adds little.
     """
     some = patches[:_EXACT_PATCHES]
     steps = np.diff(np.concatenate([some, some.swapaxes(1, 2)]))

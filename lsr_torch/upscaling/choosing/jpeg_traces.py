@@ -1,4 +1,4 @@
-"""What gives a JPEG away: its quantiser table, or after it was saved as something else, its blocks."""
+"""Detecting JPEG: from the file's quantisation table, or from 8x8 blocks if it was saved again in another format."""
 
 from functools import cache
 
@@ -9,11 +9,12 @@ from lsr_torch.media.memory_file import ImageFile
 from lsr_torch.upscaling.choosing.patches import JPEG_BLOCK, SIDE
 
 _MEAN_STEP_AT_50 = 57.6  # Of the standard luma table, which libjpeg scales to give the other qualities.
-_STARTS = SIDE - JPEG_BLOCK  # Each offset of the grid twice.
+_STARTS = SIDE - JPEG_BLOCK  # This covers each offset of the block grid twice.
 _PATCHES = 8
-# Rounding the pixels leaves a quantised zero between these. Only flat artwork gives an exact one.
+# After the pixels are rounded, a coefficient that JPEG set to zero has a size in this range. Only flat artwork gives an
+# exact zero.
 _ROUNDED_ZERO = (0.002, 0.5)
-# Of the 32 votes for 64 offsets, one gets this many by chance once in 500,000 pictures.
+# With 32 votes among 64 offsets, some offset gets this many by chance in one picture of 500,000.
 _LEAST_VOTES = 8
 
 

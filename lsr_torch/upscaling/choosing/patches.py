@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from lsr_torch.imaging.colour import LUMA_WEIGHTS, WHITE
 
 SIDE = 24
-JPEG_BLOCK = 8  # Patches start at multiples of it, so that JPEG's blocks lie alike in all of them.
+JPEG_BLOCK = 8  # Patches start at multiples of this, so that JPEG's blocks are aligned alike in all.
 _PIXELS_A_PATCH = 3000
 _FEWEST, _MOST = 8, 96
 _CANDIDATES_A_PATCH = 8

@@ -1,4 +1,4 @@
-"""From what is known of a picture or a clip to a model."""
+"""The rules that choose a model from the evidence about a picture or a clip."""
 
 from enum import Enum
 from typing import NamedTuple
@@ -10,19 +10,19 @@ from lsr_torch.upscaling.choosing.jpeg_traces import has_jpeg_blocks
 from lsr_torch.upscaling.choosing.patches import Patches
 from lsr_torch.upscaling.choosing.strength import strength_for
 
-# What `best` gains over the model that a picture would else get, in dB, for each history. Weighed by the classifier's
-# chances, this is the gain to expect.
+# For each history, what `best` gains in dB over the model that the picture would otherwise get. Weighting these by the
+# classifier's probabilities gives the expected gain.
 _EXACT_GAIN = {"bicubic": 0.9, "lanczos": 0.3, "aliased": -1.3, "soft": -0.3, "noisy": -1.0, "lossy": -0.9}
-_MARGIN = 0.1  # Of the two, only `best` can fall well below Lanczos on a clean picture, so it loses a near tie.
+_MARGIN = 0.1  # Only `best` can fall well below Lanczos on a clean picture, so it must win by this many dB.
 # Repairing what was never compressed does more harm than leaving light compression alone.
 _SURELY_LOSSY = 0.9
-# From these JPEG qualities up, a drawing is still for `graphics`, and any picture counts as lossless.
+# From the first JPEG quality up, a drawing still gets `graphics`. From the second up, any picture counts as lossless.
 _LIGHT_JPEG, _HARMLESS_JPEG = 80, 99
 # In 8-bit levels. Under this, the classifier takes rounding for aliasing or compression, and faint detail is at risk.
 _LEAST_CONTRAST = 2
 # Under this, a fine texture can pass for a drawing or for a codec's traces, and either model would flatten it.
 _CLEAR_CONTRAST = 8
-# Codecs and smooth kernels weaken the finest detail, so a sharper picture has met neither.
+# Codecs and smooth kernels weaken the finest detail, so a picture that is sharper than this has been through neither.
 _ALIASED_SHARPNESS = 0.75
 # In fewer patches, one odd feature can pass for a codec's traces.
 _FEWEST_LOSSY_PATCHES = 8
@@ -41,7 +41,7 @@ class Kind(Enum):
     """A kind of input, as its model for a picture and that for a clip."""
 
     DRAWN = "graphics", "graphics"
-    EXACT = DEFAULT_MODEL, VIDEO_MODEL  # As the papers' shrinking leaves it.
+    EXACT = DEFAULT_MODEL, VIDEO_MODEL  # Shrunk by bicubic, as in the papers.
     SOFT = "lossless", VIDEO_MODEL
     ROUGH = "lossless", "video"  # Aliased or noisy.
     COMPRESSED = "photo", "video"
@@ -74,7 +74,7 @@ def _by_pixels(patches: Patches, detail: Detail, chances: dict[str, float]) -> F
 
 
 def _by_history(patches: Patches, detail: Detail, said: str | None, jpeg_quality: int | None) -> Finding:
-    """`said` is why the file counts as compressed, if it does."""
+    """Judge from the file and the classifier. `said` is the reason why the file counts as compressed, if it does."""
     if said and jpeg_quality is not None and jpeg_quality < _LIGHT_JPEG:
         return Finding(Kind.COMPRESSED, said)
     chances, is_drawn = shipped_classifier().verdict(patches)

@@ -26,7 +26,7 @@ class Selector:
     def __init__(self, model: ModelSource, device: str | torch.device = "cpu", backend: str = "auto") -> None:
         self._is_auto = model == AUTO
         self._shipped = cache(lambda name: ModelSet(name, device, backend))
-        # It sets the default scale, which names the outputs before any file is read.
+        # This model sets the default scale, which is needed to name the outputs before any file is read.
         self.default = self._shipped(DEFAULT_MODEL) if self._is_auto else ModelSet(model, device, backend)
 
     def _announced(self, path: object, choice: Choice) -> ModelSet:

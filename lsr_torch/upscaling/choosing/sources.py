@@ -18,13 +18,13 @@ from lsr_torch.upscaling.choosing.rules import Choice, Finding, Kind, examine
 
 _MOST_FRAMES = 3
 _LEVELS_STRIDE = 4
-# Delivery codecs use under 1 bit a pixel, and those for editing and mastering 3 or more.
+# Delivery codecs use under 1 bit per pixel, and those for editing and mastering use 3 or more.
 _MASTERING_BITS = 2
 _LIMITED_LEVELS = 16, 235  # black and white, in 8 bits
 
 
 def _spread(count: int) -> list[int]:
-    """The frames to look at. The very first is often blank."""
+    """Return the indices of evenly spaced frames to examine. They avoid the very first, which is often blank."""
     looks = min(count, _MOST_FRAMES)
     return [count * (2 * look + 1) // (2 * looks) for look in range(looks)]
 

@@ -1,8 +1,9 @@
 """How much of a model's output to use. The rest is Lanczos's.
 
-In a soft picture Lanczos is nearly exact, and the pixels do not tell which kernel shrank it, so a model's guess at the
-kernel can cost more than there is to gain. In a faint one a model takes detail for noise. Half of a change makes only a
-quarter of its squared error where it is wrong, and keeps three quarters of its gain where it is right.
+In a soft picture, Lanczos is nearly exact and the pixels do not show which kernel shrank it, so a model's wrong guess
+at the kernel can cost more than there is to gain. In a faint picture, a model mistakes detail for noise. Applying half
+of a model's change causes a quarter of its squared error where it is wrong, and keeps three quarters of its gain where
+it is right.
 """
 
 import math
@@ -11,7 +12,8 @@ import numpy as np
 
 from lsr_torch.upscaling.choosing.detail import Detail
 
-# Each is two values of a measure and the strengths at them. Between them, strength follows the measure's logarithm.
+# A ramp is two values of a measure, and the strengths at them. In between, strength is linear in the measure's
+# logarithm.
 _Ramp = tuple[tuple[float, float], tuple[float, float]]
 _BY_SHARPNESS: _Ramp = (0.085, 0.42), (0.2, 1)
 _BY_SHARPNESS_IF_COMPRESSED: _Ramp = (0.18, 0.41), (0.35, 1)  # A codec's ripples pass for detail.
@@ -19,7 +21,8 @@ _BY_CONTRAST: _Ramp = (2, 5), (0.5, 1)
 # The lower a JPEG's quality, the more of Lanczos's error is blocks and ripples, which a model surely removes.
 _CAUTION_BY_QUALITY: _Ramp = (50, 85), (0, 1)
 _USUAL_QUALITY = 80
-# A mix that is nearly all model is not worth the time of a second enlargement.
+# Strength is rounded to a multiple of 1 over this, since a mix that is nearly all model is not worth a second
+# enlargement.
 _STEPS = 20
 
 

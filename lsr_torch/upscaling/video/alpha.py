@@ -27,12 +27,12 @@ def _shown(alpha: np.ndarray, layout: Layout) -> list[np.ndarray]:
 
 
 def _is_partly_clear(alpha: np.ndarray) -> bool:
-    """A frame that is all clear does not count, since many 32-bit AVI files merely leave their alpha at zero."""
+    """Say whether some pixels are clear. All zeros does not count, since many 32-bit AVI files leave alpha unset."""
     return bool(alpha.any() and not alpha.all())
 
 
 def hide_clear_colour(frame: Frame, layout: Layout) -> Frame:
-    """Continue the colour that is seen under the clear pixels, whose own would bleed into it."""
+    """Fill the clear pixels from the visible ones around them, so that hidden colour cannot bleed into the edges."""
     if frame.alpha is None or not _is_partly_clear(frame.alpha):
         return frame
     planes = []
@@ -54,7 +54,7 @@ def _enlarged_alpha(alpha: np.ndarray, enlarge: Callable[[np.ndarray], np.ndarra
 def with_alpha(
     enlarged: Frame, source: Frame, enlarge: Callable[[np.ndarray], np.ndarray], layout: Layout, new_layout: Layout
 ) -> Frame:
-    """Give `enlarged` the alpha of `source`, and back its colour under clear pixels, which some players show."""
+    """Give `enlarged` the alpha of `source`, and restore its colour under clear pixels, which some players show."""
     assert source.alpha is not None
     old_size, size = source.alpha.shape, enlarged.planes[0].shape
     alpha, planes = _enlarged_alpha(source.alpha, enlarge, size), enlarged.planes

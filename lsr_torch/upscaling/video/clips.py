@@ -24,7 +24,7 @@ from lsr_torch.upscaling.sizing import Sizing, factor_between
 from lsr_torch.upscaling.video.pipeline import enlarging
 from lsr_torch.upscaling.video.planes import resize_chroma
 
-_SAMPLED_BYTES = 1 << 20  # A copy may keep its size and its date.
+_SAMPLED_BYTES = 1 << 20  # This much is hashed, since another file may have the same size and date.
 _MOST_PIXELS = 16_000**2  # FFmpeg allocates no picture much larger.
 
 
@@ -106,7 +106,7 @@ def _plan(
 
 
 def _job(source: Path, model: LSR, *settings: object) -> str:
-    """Name all that decides the enlarged frames, so that an interrupted run is continued only by its like."""
+    """Return a fingerprint of all that determines the frames, so that only an identical call resumes a run."""
     status, digest = source.stat(), hashlib.sha256()
     with source.open("rb") as file:
         digest.update(file.read(_SAMPLED_BYTES))

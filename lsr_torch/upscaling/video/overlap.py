@@ -14,7 +14,7 @@ ITEMS_AHEAD = 9
 
 @contextmanager
 def ahead(items: Iterator[Item]) -> Iterator[Iterator[Item]]:
-    """Draw `items`, none of them None, on a thread of their own. The thread has stopped when the block ends."""
+    """Prefetch `items`, which must not include None, on another thread. That thread has stopped when the block ends."""
     worker = ThreadPoolExecutor(1, thread_name_prefix="lsr-video")
 
     def drawn() -> Iterator[Item]:

@@ -22,10 +22,10 @@ Other = TypeVar("Other")
 
 
 class _Work(NamedTuple):
-    """A frame on its way."""
+    """A frame that is ready for the model."""
 
     source: Frame
-    planes: tuple[np.ndarray, ...]  # to enlarge, which are the source's unless it has clear pixels
+    planes: tuple[np.ndarray, ...]  # The planes to enlarge. They are the source's unless it has clear pixels.
     luma: np.ndarray  # smoothed, as float32 in [0, 1]
 
 
@@ -39,7 +39,7 @@ def _prepared(
             continue
         planes = hide_clear_colour(item, layout).planes
         luma = to_unit(planes[0], layout)
-        if smoothing:  # of skipped frames too, since it remembers them
+        if smoothing:  # Skipped frames are smoothed too, since later frames depend on them.
             luma = smoother(luma)
         yield Frame((), item.pts, item.duration) if skipped > 0 else _Work(item, planes, luma)
         skipped -= 1
@@ -71,7 +71,7 @@ def enlarging(
 
     The first `skipped` frames are not enlarged, and come out with no planes.
     """
-    # Two frames with half of the threads each leave no core waiting while one is in a step that has a single thread.
+    # Two frames run at once with half of the threads each, so that no core idles during a single-threaded step.
     threads = torch.get_num_threads()
     at_once = min(FRAMES_AT_ONCE, threads) if model.device.type == "cpu" else 1
     pool = ThreadPoolExecutor(at_once, thread_name_prefix="lsr-video")

@@ -27,7 +27,7 @@ class Output:
     target: Path | StandardOutput
     codec: str | None
     crf: int | None
-    job: str | None = None  # It names all that the frames depend on, where an interrupted run can be continued.
+    job: str | None = None  # The fingerprint of the run, if it can be resumed after an interruption.
 
     @contextmanager
     def opened(self, clip: Clip, like: Reader | Y4mReader) -> Iterator[tuple[Writer | Y4mWriter, Layout]]:

@@ -1,7 +1,8 @@
 """Temporal smoothing: averaging noise away where the picture is still, before the model can amplify it.
 
-Each frame is drawn part of the way toward the smoothed frame before it, wherever the two differ by no more than the
-clip's noise. Working on the model's input costs a fraction of what its output would, and steadies the trees' decisions.
+Each frame is blended toward the previous smoothed frame, wherever the two differ by no more than the clip's noise.
+Smoothing the model's input costs a fraction of what smoothing its output would, and it also steadies the trees'
+decisions.
 """
 
 import numpy as np
@@ -9,13 +10,13 @@ import numpy as np
 from lsr_torch.imaging.colour import WHITE
 from lsr_torch.kernels.cpu.video import BLOCK, block_statistics, pull_still_pixels
 
-PULL = 0.45  # how far a still pixel moves toward its past
-# Change in a window, as a multiple of the noise's: all of the pull applies up to the first, and none from the second.
+PULL = 0.45  # The weight of the previous frame in a still pixel.
+# A window's change, as a multiple of the noise. Smoothing is at full strength up to the first, and off from the second.
 STILL, MOVING = 1.5, 2.5
 DRIFT_WEIGHT = 3.0  # Noise averages out over a window, so a mean change counts this much more.
 PIXEL_WEIGHT = 0.2  # One pixel's change counts too, or a moving speck would hide in its window.
 
-ENOUGH_BLOCKS = 1000  # on which to measure noise
+ENOUGH_BLOCKS = 1000  # Noise is measured on about this many blocks.
 QUIET_SHARE = 0.3  # The noise is the change that this share of blocks stay within.
 LEAST_NOISE = (0.1 / WHITE) ** 2  # Black bars and clipped highlights have less, and do not count.
 LEAST_NOISY_SHARE = 1 / 3  # If fewer blocks change, the clip is clean and what changes is motion.
@@ -23,7 +24,8 @@ LEAST_ROUGHNESS = 0.5  # White noise has 1. Motion changes neighbours alike, and
 MOST_NOISE = (20 / WHITE) ** 2  # Any more change than this is a cut or motion.
 
 DETAILED_SHARE = 0.4
-# The share of the detailed blocks that are still: no pull applies up to the first, and all of it from the second.
+# The share of the detailed blocks that are still. Smoothing is off up to the first, and at full strength from the
+# second.
 PANNING, STEADY = 0.3, 0.55
 
 

@@ -9,16 +9,18 @@ enum {
     BAND_CELLS = 16384,
     MOST_BAND_ROWS = 64,
     LISTED_CELLS = 2048, /* A stage lists rows until it has this many cells, and then visits them. */
-    EDGE = PADDING + 2,  /* The margins above and below mirror this many rows of blocks, which must be at one stage. */
+    /* The margins above and below mirror this many rows of blocks, which must all have finished the same stage. */
+    EDGE = PADDING + 2,
     ANALYSES = SHARED_STRUCTURE ? 1 : STAGES,
-    /* If a stage reads its own writes, the corrections of its latest rows wait until no cell has yet to read there. */
+    /* If a stage reads its own writes, the corrections of its latest rows are held back until every cell that reads
+     * those rows has been visited. */
     WRITE_LAG = WINDOW_ABOVE + WRITTEN_ROWS - 1,
 };
 
 /* How far a stage has come. Each count is the first row that it has not done. */
 struct progress {
     struct posed *posed;
-    struct visits waiting; /* Their places count from the row `listed`. */
+    struct visits waiting; /* The visits that are held back. Their places count from the row `listed`. */
     int started, mirrored, listed;
 };
 
@@ -55,7 +57,8 @@ static int total_lag(void) {
     return lag;
 }
 
-/* Drop the rows that cannot affect those to be enlarged. Whole periods go, so that the lattices stay where they are. */
+/* Drop the rows that cannot affect the rows to enlarge. Only whole periods are dropped, so the lattices do not shift.
+ */
 static void crop_cascade(struct cascade *cascade, struct image image) {
     const struct span needed = find_rows_visited(&image, cascade->visited);
     const int top = greater(needed.top - START_REACH, 0) / PERIOD * PERIOD;
@@ -126,7 +129,7 @@ static int advance_stage(struct cascade *cascade, int index, int ready) {
     return whole ? ready : rows_passed_on(index, ready);
 }
 
-/* Take in another band. Returns how many rows of cells are finished. The new ones last until the next call. */
+/* Take in another band, and return how many rows of cells are finished. The new rows are valid until the next call. */
 static int advance_cascade(struct cascade *cascade) {
     struct state *state = &cascade->state;
     const int height = state->height, next = cascade->rows_started + cascade->band_rows;

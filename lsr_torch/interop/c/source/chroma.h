@@ -21,7 +21,7 @@ OUTLINE void read_colour(const struct image *image, int y, float *out) {
 }
 
 #if CHROMA_STEPS == 0
-/* The model has no chroma of its own, so the lines are level. */
+/* The model has no chroma model, so the lines have no slope. */
 enum { LINE_PLANES = 2 };
 
 struct chroma {
@@ -43,7 +43,7 @@ static const struct ring *fit_lines(struct chroma *chroma, int last) {
 #else
 enum { LINE_PLANES = 4 };
 enum { SOURCE, MEASURES, FIRST_POOL, GATING = FIRST_POOL + POOLS, FIRST_STEP, PASSES = FIRST_STEP + CHROMA_STEPS };
-/* What a step weighs. */
+/* The terms that a step has weights for. */
 enum { LIKE, PLAIN, BACK, FIT_LIKE, FIT_PLAIN, FIT_DETAIL, DARK, LIGHT, SHADE_DETAIL };
 
 struct chroma {

@@ -83,7 +83,7 @@ int lsr_upscale_rows(const uint8_t *in, ptrdiff_t in_stride, int width, int heig
     if (!needed) return LSR_TOO_LARGE;
     if (scratch_size < needed) return LSR_NO_MEMORY;
 
-    /* What runs past the end of a row or a list then finds valid indices and ordinary numbers. */
+    /* Zeroing the scratch means that reads past the end of a row or a list find valid indices and finite numbers. */
     fill_bytes(scratch, 0, needed);
     struct job job;
     struct arena arena = {scratch, ALIGNMENT - (uintptr_t)scratch % ALIGNMENT};

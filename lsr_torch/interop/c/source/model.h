@@ -9,8 +9,9 @@ typedef float sample;
 #endif
 
 struct stage {
-    int lattice;          /* A bit for each cell of a 2x2 square, row by row. It visits the cells whose bit is set, */
-    float least_contrast; /* and whose contrast is above this. */
+    /* A bit for each cell of a 2x2 square, row by row. The stage visits only cells whose bit is set. */
+    int lattice;
+    float least_contrast; /* The stage skips cells whose contrast is at most this. */
     int reach;            /* How many cells away an earlier stage's visit can change what it reads. */
     int reads_own_writes; /* Whether one of its cells may read what another corrects. */
     int trees, depth;

@@ -1,4 +1,4 @@
-/* A finished row of cells as SCALE rows of bytes. */
+/* Writing a finished row of cells as SCALE rows of bytes. */
 
 enum { GREY_WORDS = (SCALE + 3) / 4 }; /* The words that hold a row of a cell's grey pixels. */
 
@@ -40,7 +40,7 @@ static void take_colour(struct colour *colour, struct arena *arena, struct image
     colour->pixels = take_ring(arena, 1, SCALE, image.width, sizeof(uint32_t));
 }
 
-/* Within [0, 1], even from NaN. */
+/* Clamp to [0, 1]. NaN becomes 0. */
 INLINE floats clamped(floats value) { return least(most(value, every(0)), every(1)); }
 
 /* Red, green and blue in a word's first three bytes. */
@@ -81,7 +81,8 @@ static void enlarge_down(const struct ring *lines, const struct image *image, in
     }
 }
 
-/* The row is `y` in the state, and comes after `done` others. The chroma has a crop of its own. */
+/* Write the cells of row `y` of the state, after `done` earlier rows. The chroma is cropped differently, so it counts
+ * rows from its own first one. */
 OUTLINE void write_rgb(struct colour *colour, const struct state *state, int y, int done, uint8_t *out,
                        ptrdiff_t stride) {
     const int chroma_y = colour->chroma.image.first + done;

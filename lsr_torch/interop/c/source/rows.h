@@ -29,7 +29,7 @@ static struct image cropped(struct image image, int top, int bottom) {
     return image;
 }
 
-/* Hands out scratch memory. With no memory, it only counts. */
+/* Hands out scratch memory. If `memory` is null, it only adds up the sizes. */
 struct arena {
     unsigned char *memory;
     uint64_t used;

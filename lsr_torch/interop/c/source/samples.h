@@ -22,7 +22,7 @@ INLINE sums add_weighted(sums total, run weights, run pair) {
     return total;
 }
 
-/* A run that is used several times. */
+/* Keep a run in registers, because it is used several times. */
 INLINE run kept(run values) {
     IN_REGISTER(values);
     return values;
@@ -44,7 +44,7 @@ INLINE run add_decoded(run old, sums first, sums second) {
     return add_held(old, low_and_high((first + tie) >> WEIGHT_BITS, (second + tie) << (16 - WEIGHT_BITS)));
 }
 
-/* Words from a vector for each of their samples, and back. */
+/* Pack one vector per sample into words, or unpack one of those vectors. */
 INLINE words to_word(const floats *values) { return paired(to_shorts(values[0], values[1])); }
 INLINE floats from_word(words word, int which) { return to_floats(half_of(word, which)); }
 
@@ -68,7 +68,7 @@ INLINE floats from_sums(sums total) { return total; }
 INLINE run load_pair(const sample *from) { return (run){every(from[0]), every(from[1])}; }
 INLINE run add_decoded(run old, sums first, sums second) { return (run){old.first + first, old.second + second}; }
 
-/* Converted in the upper half of a word, which makes them 65536 times as large. */
+/* The weights are converted from the upper half of a word, which multiplies them by 65536. */
 INLINE run leaf_weights(words summed) {
     const floats lower = to_floats(summed << 16), upper = to_floats(summed & 0xffff0000u);
     return byte_shift(0) ? (run){upper, lower} : (run){lower, upper};

@@ -25,7 +25,7 @@ INLINE void store_in_turn(uint32_t *to, const words *vectors, int count) {
     for (int index = 0; index < count; index++) to[index] = vectors[index];
 }
 
-#else /* The same, and what they are made of, for vectors. */
+#else /* The same functions for real vectors, and their helpers. */
 typedef uint8_t bytes __attribute__((vector_size(4 * LANES)));
 
 /* Number the lanes of `a` and then those of `b`, and take the ones that are listed. */
@@ -106,14 +106,14 @@ INLINE words leading_bytes(words all, int size) {
 #endif
 }
 
-/* This may write up to three words further. */
+/* This may write up to three words past the end. */
 INLINE void store_in_turn(uint32_t *to, const words *vectors, int count) {
     if (count == 1) {
         store_words(to, vectors[0]);
     } else if (count == 2) {
         store_words(to, SHUFFLE(words, vectors[0], vectors[1], ZIP_ACROSS(0)));
         store_words(to + LANES, SHUFFLE(words, vectors[0], vectors[1], ZIP_ACROSS(LANES / 2)));
-    } else { /* The last quad goes first, since it may run into the next lane's first. */
+    } else { /* The last quad is stored first, since it may overwrite the start of the next lane's words. */
         UNROLLED for (int first = (count - 1) / 4 * 4; first >= 0; first -= 4) {
             struct quad quad;
             UNROLLED for (int word = 0; word < 4; word++) quad.word[word] = vectors[lesser(first + word, count - 1)];

@@ -1,8 +1,7 @@
-/* One stage on a list of cells: project their windows, walk the trees, apply the leaves, and spread the result.
+/* One stage on a list of cells: project their windows, walk the trees, apply the leaves, and blend in the result.
  *
- * Multiplications take neighbouring values in pairs, which leaves no way to pose a window. The basis and the decoder
- * are posed instead, in scratch memory, since eight copies of each would swell the program.
- */
+ * Multiply-add instructions take adjacent values in pairs, so a window cannot be posed. The basis and the decoder are
+ * posed instead. That is done in scratch memory, since eight copies of each would make the program much larger. */
 
 enum {
     GROUP = 4,       /* Cells that share each load of the basis. */
@@ -22,7 +21,8 @@ struct batch {
     sample values[BATCH][COEFFICIENTS];
     sums products[BATCH * COMPONENTS / LANES + 1];
     struct codes codes;
-    float gains[BATCH]; /* What turns a cell's projections into features: they are divided by its signed contrast. */
+    /* The factor from a cell's projections to its features, which divides by its signed contrast. */
+    float gains[BATCH];
     uint32_t reached[MOST_TREES][BATCH + CELLS_AHEAD];
     int in_pose[POSES];
     uint8_t by_pose[POSES][UINT8_MAX + 1];
@@ -66,21 +66,23 @@ struct windows {
 
 static void find_windows(const struct state *state, int index, struct windows *windows) {
     windows->count = index ? PAIRS : PAIRS_WITHOUT_CARRY; /* Carry planes start empty. */
-    windows->origin = place_of(state, state->top + PADDING); /* So far down that no pointer leaves its array. */
+    /* A row this far down keeps every pointer inside its array. */
+    windows->origin = place_of(state, state->top + PADDING);
     for (int pair = 0; pair < PAIRS; pair++) {
         const ptrdiff_t row = windows->origin + pair_places[pair][0] * state->stride, along = pair_places[pair][1];
         windows->pairs[pair] = (pair < LUMA_PAIRS ? state->luma + row : state->blocks + row * CHANNELS) + along;
     }
 }
 
-/* Collect the cells' structure and list the cells of each pose. That order hides the next blocks, so ask for them. */
+/* Collect the cells' structure, and list the cells of each pose. The processor cannot predict the blocks that are read
+ * in that order, so they are prefetched. */
 OUTLINE void gather(const struct state *state, const ptrdiff_t *restrict places, int count, uint8_t *restrict poses,
                     struct batch *restrict batch) {
     const float *contrasts = state->contrasts;
     const uint8_t *all_poses = state->poses, *terms = state->terms;
     const sample *blocks = state->blocks;
     const ptrdiff_t stride = state->stride;
-    uint64_t counts = 0; /* A byte for each pose. Counts in memory would each wait for the last one to be stored. */
+    uint64_t counts = 0; /* One byte per pose. A count in memory would stall on its own previous store. */
     for (ptrdiff_t cell = 0; cell < count; cell++) {
         const ptrdiff_t place = places[cell];
         const uint8_t pose = poses[cell] = all_poses[place];
@@ -180,7 +182,7 @@ INLINE void apply_leaves_of(int trees, int count, struct batch *batch) {
 OUTLINE void apply_leaves(int trees, int count, struct batch *batch, sample *components) {
 #define APPLY_IF(constant) if (trees == constant) apply_leaves_of(constant, count, batch);
     FOR_EACH_TREE_COUNT(APPLY_IF)
-    for (ptrdiff_t at = 0; at < count * (COMPONENTS / LANES); at += 2) { /* This may store one vector further. */
+    for (ptrdiff_t at = 0; at < count * (COMPONENTS / LANES); at += 2) { /* This may store one vector past the end. */
         const floats low = from_sums(batch->products[at]), high = from_sums(batch->products[at + 1]);
         store_run(components + at * LANES, to_run(low * TO_COMPONENT, high * TO_COMPONENT));
     }

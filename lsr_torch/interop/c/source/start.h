@@ -1,8 +1,7 @@
 /* What comes before the stages: the input's luma, and the first estimate. */
 
-/* A deep cascade magnifies any other rounding than the layer's. The table and the second loop keep the compiler from
- * fusing a product with a sum.
- */
+/* Compute luma with exactly the layer's rounding, since a deep cascade magnifies any difference. The table and the
+ * separate second loop keep the compiler from fusing a product with a sum. */
 OUTLINE void read_luma(const struct image *image, int y, float *restrict luma, sample *steps) {
     const int width = image->width;
     const uint8_t *restrict pixels = image->pixels + mirrored(y, image->height) * image->stride;
@@ -55,7 +54,7 @@ OUTLINE void start_row(const struct state *state, int y) {
         UNROLLED for (int first = 0; first < PHASES; first += FILTERED_AT_ONCE)
             filter_values(luma + x, stride, first, values);
         UNROLLED for (int which = 0; which < 2; which++) {
-            if (PHASES % WORD_SAMPLES) values[which][PHASES % CHANNELS] = every(0); /* It completes the last word. */
+            if (PHASES % WORD_SAMPLES) values[which][PHASES % CHANNELS] = every(0); /* This pads the last word. */
             UNROLLED for (int first = 0; first < CHANNELS; first += QUAD_SAMPLES) {
                 struct quad quad = {0};
                 UNROLLED for (int word = 0; word < 4; word++)

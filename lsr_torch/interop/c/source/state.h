@@ -21,9 +21,9 @@ struct margin {
 
 struct state {
     sample *blocks, *luma;
-    float *contrasts;       /* Each cell's contrast times its sign, */
-    uint8_t *poses, *terms; /* its pose, and the codes of its TERMS terms. */
-    struct margin *margins; /* For the windows alone, and for the structure too. */
+    float *contrasts;       /* Each cell's contrast times its sign. */
+    uint8_t *poses, *terms; /* Each cell's pose, and the codes of its TERMS terms. */
+    struct margin *margins; /* Two margins: one for the windows alone, and a deeper one for the structure. */
     ptrdiff_t stride;
     int width, height, top;
 };
@@ -39,7 +39,8 @@ INLINE struct plane plane_of(int index) {
     return index ? carry : estimate;
 }
 
-/* Where pixel `x` lies in a line of pixels. Both this and `pixel_line` count from MARGIN cells out, to round down. */
+/* Where pixel `x` lies in a line of pixels. This and `pixel_line` add MARGIN cells before dividing, so that negative
+ * positions round down. */
 INLINE ptrdiff_t pixel_at(struct plane plane, int x) {
     const int shifted = x + plane.shift + MARGIN * plane.cell;
     return (ptrdiff_t)(shifted / plane.cell - MARGIN) * CHANNELS + shifted % plane.cell;
@@ -69,7 +70,7 @@ static void move_up(const struct state *state, void *array, size_t place_bytes, 
         copy_bytes(rows + (size_t)(y - top) * size, rows + (size_t)(y - state->top) * size, size);
 }
 
-/* Make room below the rows of blocks from `first` to before `end`, which are those that stages are still at work on. */
+/* Move the rows of blocks from `first` to before `end`, which stages still need, up to make room below them. */
 static void slide(struct state *state, int first, int end) {
     const int top = first - PADDING;
     if (top <= state->top) return;

@@ -78,7 +78,7 @@ OUTLINE void middle_tensors(const struct analysis *analysis, int y, int width) {
 INLINE floats sign_below(floats value, floats bound) { return where_less(value, bound, every(-1), every(1)); }
 INLINE floats if_negative(floats sign, float value) { return (1.0f - sign) * (value / 2); }
 
-/* A posed tensor's two parts, its coherence, and a stand-in for its angle. */
+/* A posed tensor's axial, diagonal, coherence and angle terms. */
 INLINE void shape_terms(floats *terms, floats axial, floats diagonal) {
     terms[0] = axial;
     terms[1] = diagonal;

@@ -30,7 +30,7 @@
 #endif
 #if defined(__clang__)
 #define OUTLINE static __attribute__((noinline))
-#else /* If it looks into a function, gcc 12 can mistake an address in a loop for null, and drop the call. */
+#else /* With analysis across functions, gcc 12 can mistake an address in a loop for null, and drop the call. */
 #define OUTLINE static __attribute__((noipa))
 #endif
 #define copy_bytes __builtin_memcpy
@@ -85,7 +85,7 @@ INLINE int nearest(float value) {
 INLINE words add_products(words sums, words weights, words pair) {
     return sums + (words)(half(weights, 0) * half(pair, 0)) + (words)(half(weights, 1) * half(pair, 1));
 }
-/* Add 16-bit values, where they cannot overflow and where they must be held within their range. */
+/* Add 16-bit values. The first function is for sums that cannot overflow, and the second saturates. */
 INLINE words add_shorts(words a, words b) { return joined(half(a, 0) + half(b, 0), half(a, 1) + half(b, 1)); }
 INLINE words add_held(words a, words b) { return joined(held(half(a, 0) + half(b, 0)), held(half(a, 1) + half(b, 1))); }
 /* 2 * LANES bytes as 16-bit values. */
@@ -141,7 +141,7 @@ INLINE void store_narrowed(uint8_t *to, words a, words b) {
     _mm_storeu_si128((void *)to, _mm256_castsi256_si128(narrowed));
 }
 INLINE words to_shorts(floats a, floats b) {
-    const __m256 most = _mm256_set1_ps(INT16_MAX); /* What overflows would convert to the least int32. */
+    const __m256 most = _mm256_set1_ps(INT16_MAX); /* A larger value could overflow, and would convert to INT32_MIN. */
     const __m256i low = _mm256_cvtps_epi32(_mm256_min_ps(a, most)), high = _mm256_cvtps_epi32(_mm256_min_ps(b, most));
     return (words)_mm256_permute4x64_epi64(_mm256_packs_epi32(low, high), 0xd8);
 }

@@ -29,27 +29,26 @@ static int columns_on(const struct stage *stage, int y) {
     return stage->lattice >> (unsigned)y % PERIOD * PERIOD & (EVEN_COLUMNS | ODD_COLUMNS);
 }
 
-/* Append the cells that a stage visits in a row. The even columns come first, since a window that overlapped the one
- * before it would have to wait for that one to be stored.
- */
+/* Append the cells that a stage visits in a row. All the even columns come first, since a load that overlaps the
+ * previous window's store would stall. */
 OUTLINE void list_row(const struct stage *stage, const struct state *state, int y, struct visits *visits) {
     const ptrdiff_t start = place_of(state, y), last = start + state->width;
     const float *contrasts = state->contrasts;
     ptrdiff_t *places = visits->places, count = visits->count;
-    uint32_t least_bits, bits; /* Without their signs, floats are in the order of their bits, which compare sooner. */
+    uint32_t least_bits, bits; /* Without their signs, floats compare as their bits do, and integers are faster. */
     copy_bytes(&least_bits, &stage->least_contrast, sizeof least_bits);
     for (int odd = 0; odd < PERIOD; odd++) {
         if (!(columns_on(stage, y) & (odd ? ODD_COLUMNS : EVEN_COLUMNS))) continue;
         for (ptrdiff_t place = start - odd; place <= last; place += PERIOD) {
             copy_bytes(&bits, contrasts + place, sizeof bits);
-            places[count] = place; /* Without a branch, which flat and busy cells in turn would mispredict. */
+            places[count] = place; /* A branch would often be mispredicted between flat and busy cells. */
             count += bits << 1 > least_bits << 1;
         }
     }
     visits->count = count;
 }
 
-/* Rows of cells, with both ends. */
+/* An inclusive range of rows of cells. */
 struct span {
     int top, bottom;
 };

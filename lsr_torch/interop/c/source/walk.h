@@ -1,11 +1,11 @@
 /* Finds the leaves that a batch of cells reach. A tree's root is node 1, and node n has the children 2n and 2n + 1. */
 
 enum {
-    BATCH = 192, /* Cells that go through the steps together, so that their values stay in the first cache. */
-    WALKERS = 8, /* Cells that walk together one by one, to hide the wait for each other's loads. */
+    BATCH = 192, /* This many cells go through the steps together, so that their values stay in the L1 cache. */
+    WALKERS = 8, /* This many cells walk a tree together in scalar code, so that their loads overlap. */
     FEATURES = COEFFICIENTS + TERMS,
     FEATURE_BITS = FEATURES > 32 ? 6 : 5,
-    /* The levels that a vector of cells walks together. A tenth has more nodes than a byte can count. */
+    /* The levels that are walked with vectors. A tenth level has more nodes than a byte can count. */
     VECTOR_LEVELS = !HAS_LOOK_UP ? 0 : MOST_DEPTH < 9 ? MOST_DEPTH : 9,
 };
 
@@ -38,9 +38,8 @@ OUTLINE void to_columns(struct codes *codes, int count) {
     }
 }
 
-/* No processor gathers bytes, so each cell's value is chosen among all that it might be, by the bits of its index.
- * `bits` holds a mask for each, from the highest. The choices are made depth first, which needs the fewest registers.
- */
+/* No processor has a gather instruction for bytes, so each cell's value is selected from all the candidates by the bits
+ * of its index. `bits` holds a mask for each bit, highest first. Selecting depth first needs the fewest registers. */
 #define CHOOSE_1(option, at, bits) choose((bits)[0], option(at + 1), option(at))
 #define CHOOSE_2(option, at, bits) choose((bits)[0], CHOOSE_1(option, at + 2, bits + 1), CHOOSE_1(option, at, bits + 1))
 #define CHOOSE_3(option, at, bits) choose((bits)[0], CHOOSE_2(option, at + 4, bits + 1), CHOOSE_2(option, at, bits + 1))
@@ -66,7 +65,7 @@ INLINE bytes code_by_node(const bytes *columns, const uint8_t *features, int lev
     RETURN_CHOSEN(OF_NODE, turns, level);
 }
 
-/* This is the shorter way where a level has more nodes than there are features. */
+/* This is cheaper than `code_by_node` on a level that has more nodes than there are features. */
 INLINE bytes code_by_feature(const bytes *columns, bytes feature) {
     bytes bits[FEATURE_BITS];
     UNROLLED for (int bit = 0; bit < FEATURE_BITS; bit++) {
@@ -77,7 +76,7 @@ INLINE bytes code_by_feature(const bytes *columns, bytes feature) {
     RETURN_CHOSEN(OF_FEATURE, bits, FEATURE_BITS);
 }
 
-/* The way that a vector of cells has taken. A turn is a mask, which is set for the second child. */
+/* The path that a vector of cells has taken. A turn is a mask, which is set where a cell went to the second child. */
 struct path {
     bytes turns[9], last_turn, along;
 };
@@ -124,7 +123,7 @@ OUTLINE void walk(uint32_t first_leaf, int depth, const struct codes *codes, int
         walk_together(features, thresholds, lesser(depth, VECTOR_LEVELS), codes->by_feature[first / (int)sizeof(bytes)],
                       depth > VECTOR_LEVELS ? 0 : offset, reached + first);
     if (depth <= VECTOR_LEVELS) return;
-    /* The cells that only fill up a vector must end at a leaf too, since their leaves may be prefetched. */
+    /* The cells that only pad a vector must end at a valid leaf too, since their leaves may be prefetched. */
     count = (count + (int)sizeof(bytes) - 1) / (int)sizeof(bytes) * (int)sizeof(bytes);
 #endif
     for (int first = 0; first < count; first += WALKERS) {

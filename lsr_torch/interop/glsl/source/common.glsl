@@ -1,6 +1,6 @@
 // What every pass shares. A cell is a luma pixel with its 2x2 enlarged pixels. A block is 2x2 enlarged pixels too, but
-// lies one pixel further up and left, so that a cell's 4x4 window is four whole blocks. Brightness is counted in steps,
-// of which white has STEPS. The export writes out each turn of a loop that is marked as unrolled.
+// lies one pixel further up and left, so that a cell's 4x4 window is four whole blocks. Brightness is in fixed point,
+// where white is STEPS. The export repeats the body of each loop that is marked as unrolled.
 
 #define THREAD int(gl_LocalInvocationIndex)
 // The picture's size follows from the state's, since a decoder's texture can be larger than its picture.
@@ -33,8 +33,9 @@ float luma_at(ivec2 pixel) {
     return roundEven(clamp(texelFetch(LUMA_raw, pixel, 0).x * LUMA_mul, DARKEST, LIGHTEST) * STEPS);
 }
 
-// A player keeps what a pass saves in half floats, which have too few binary places. So each stands for a whole number
-// below NUMBERS, by its rank among the normal half floats. A driver need not preserve the others.
+// A player stores a pass's output in half floats, which have too few fractional bits. So a half float encodes an
+// integer below NUMBERS, as its rank among the normal half floats. A driver need not preserve denormals, infinities or
+// NaN.
 const uint NUMBERS = 30u << 11;
 const uint LEAST_EXPONENT = 113u;
 

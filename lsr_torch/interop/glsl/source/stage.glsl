@@ -1,6 +1,7 @@
 // One stage. The export repeats this file, with each stage's number as the ending of its functions and tables.
 
-// Each slot of the forest has a leaf in LEAF_TEXELS texels, and to the right of all leaves a node with its children.
+// The forest's texture has a slot for each leaf, of LEAF_TEXELS texels. To the right of all the leaves, each slot has
+// one more texel, which holds a node and its two children.
 ivec2 slot_N(int tree, int number) {
     int slot = (tree << DEPTH) + number;
     return ivec2(slot & ((1 << ROW_BITS) - 1), slot >> ROW_BITS);
@@ -88,7 +89,8 @@ void visit_N(int turn) {
         mat3x4 sums = mat3x4(ivec4(outer & 0xFFFFu), ivec4((whole - outer) >> 8), ivec4(outer >> 16));
         UNROLLED for (int i = 0; i < 3; i++) {
             const int row = (3 * texel + i) / COMPONENT_VECTORS, column = (3 * texel + i) % COMPONENT_VECTORS;
-            // The last texel's spare bytes are left out. The index must be valid even then, or it would not compile.
+            // The last texel's spare bytes are skipped. The index must be valid even for them, or the shader would not
+            // compile.
             if (row < 4 * COEFFICIENT_VECTORS) components[column] +=
                 (sums[i] - float(TREES * LEAF_BIAS)) * coefficients[row / 4 % COEFFICIENT_VECTORS][row % 4];
         }

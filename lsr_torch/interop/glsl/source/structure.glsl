@@ -16,7 +16,7 @@ vec3 tensor_of(vec4 a, vec4 b, vec4 c, vec4 d) {
     return vec3(means.x - means.z, 2.0 * means.y, means.x + means.z);
 }
 
-// The direction of a tensor in the canonical pose, its coherence, and a stand-in for its angle.
+// A tensor's axial, diagonal, coherence and angle terms, in the canonical pose.
 vec4 direction(vec3 tensor, vec2 turn) {
     vec2 axes = turn * tensor.xy / (tensor.z + ENERGY_FLOOR);
     return vec4(axes, dot(axes, axes), axes.y / (abs(axes.x) + abs(axes.y) + TENSOR_TIE));
@@ -72,7 +72,7 @@ void hook() {
     UNROLLED for (int i = 0; i < 7; i++) {
         lower[i] = vec4(0.0);
     }
-    // The rows before the strip only fill those arrays.
+    // The loop starts above the strip, on rows that only fill those arrays.
     int y = first.y - 5;
     do {
         UNROLLED for (int i = 0; i < 4; i++) {

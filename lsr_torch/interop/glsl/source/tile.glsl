@@ -65,8 +65,8 @@ void load_block(int item) {
     }
 }
 
-// A stage reads up to READ_DEPTH pixels outside the picture, where it must find the mirror image of the latest state.
-// These are the numbers of such columns and rows that come before the picture, and of all of them, for this tile.
+// A stage reads up to READ_DEPTH pixels outside the picture, which must mirror the latest state. For this tile,
+// lines_before counts such columns and rows before the picture, and lines_outside counts them on both sides.
 ivec2 lines_before, lines_outside;
 
 void find_borders() {
@@ -111,7 +111,7 @@ void save_pixel(int item) {
     ivec2 place = place_of(item, SAVED_PIXELS.x), pixel = 2 * origin - 1 + place;
     if (!within(pixel, 2 * SIZE) || any(lessThan(pixel, 2 * own - 1))) return;
     float steps = clamp(biased_pair(corrected(place, 0)).x - float(BIAS), 0.0, STEPS);
-    // Above mid-grey a half float holds every second step. A driver may round towards zero, which would darken.
+    // Above mid-grey, a half float holds only even values. Round here, since a driver may truncate, which would darken.
     steps = steps > 0.5 * STEPS ? 2.0 * roundEven(0.5 * steps) : steps;
     imageStore(out_image, pixel, vec4(steps / STEPS, 0.0, 0.0, 1.0));
 }

@@ -1,4 +1,4 @@
-"""`features.quantiser`, on a vector."""
+"""The formula of `features.quantiser`, applied to a SIMD vector."""
 
 from lsr_torch.features.quantiser import MIDDLE_CODE
 from lsr_torch.kernels.cpu.jit import inline

@@ -45,7 +45,7 @@ def splat_pair(typing: Any, array: Any, base: Any, step: Any, lanes: Any) -> Any
 def _dot_pairs(context: Any, builder: Any, a: Any, b: Any) -> Any:
     lanes = a.type.count
     words = ir.VectorType(_WORD, lanes // 2)
-    # LLVM would find these instructions, but not once it has reordered a chain of sums.
+    # LLVM can select these instructions by itself, but fails to once it has reordered a chain of sums.
     if lanes == 32 and has_feature(context, "avx512bw"):
         return call_llvm(builder, "llvm.x86.avx512.pmaddw.d.512", words, a, b)
     if lanes == 32:
@@ -66,13 +66,14 @@ def dot_pairs(typing: Any, a: Any, b: Any) -> Any:
 def _nearest(context: Any, builder: Any, floats: Any) -> Any:
     if has_feature(context, "avx2"):
         return call_llvm(builder, "llvm.x86.avx.cvt.ps2dq.256", ir.VectorType(_WORD, 8), floats)
-    # A float of this size has no fraction, so adding it rounds, with no call on processors that lack `rint`.
+    # A float of this size has no fraction, so adding it rounds. That avoids a library call on processors without
+    # `rint`.
     whole = call_llvm(builder, "llvm.copysign.v8f32", floats.type, ir.Constant(floats.type, [2.0**23] * 8), floats)
     return builder.fptosi(builder.fsub(builder.fadd(floats, whole), whole), ir.VectorType(_WORD, 8))
 
 
 def _narrowed(builder: Any, values: Any, kind: Any, least: int, most: int) -> Any:
-    """Hold each lane within the bounds, and keep its low bits. LLVM turns this into a saturating pack."""
+    """Clamp each lane to the bounds, and truncate it to `kind`. LLVM turns this into a saturating pack."""
     lanes, bits = values.type.count, values.type.element.width
     for name, bound in (("smin", most), ("smax", least)):
         values = call_llvm(
@@ -111,7 +112,7 @@ def to_bytes(typing: Any, floats: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def shifted_shorts(typing: Any, words: Any, bits: Any) -> Any:
-    """16 bits of each of 16 lanes, from bit `bits` up, taken from the first eight lanes and the last eight in turn."""
+    """Shift 16 lanes right by `bits` and truncate them to int16, interleaving the first eight with the last eight."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         even, odd = (pick(builder, values[0], values[0], range(first, first + 8)) for first in (0, 8))
@@ -142,7 +143,7 @@ def add_bytes(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def add_held(typing: Any, a: Any, b: Any) -> Any:
-    """a + b, held within int16."""
+    """Return a + b, saturated to int16."""
     return a(_SHORTS, _SHORTS), lambda *call: call_llvm(call[1], "llvm.sadd.sat.v16i16", call[3][0].type, *call[3])
 
 

@@ -1,4 +1,4 @@
-"""The arrays of a pass."""
+"""Reusable scratch memory for the arrays of a pass."""
 
 import math
 import os
@@ -18,9 +18,9 @@ _CACHE_LINE = 64
 
 
 class Memory:
-    """Hands out aligned arrays by name, which hold whatever was left in them.
+    """An arena that hands out aligned, uninitialised arrays by name.
 
-    A caller that makes many passes keeps one, because fresh pages cost as much as a stage does.
+    A caller that makes many passes should reuse one, because faulting in fresh pages takes as long as a stage.
     """
 
     def __init__(self) -> None:
@@ -35,7 +35,10 @@ class Memory:
         return held[:size].view(dtype).reshape(shape)
 
     def reuse(self, key: Hashable, arrange: Callable[[], Arrays]) -> Arrays:
-        """Return `arrange()`, which takes arrays from this memory, or what it gave last time if the key is the same."""
+        """Return `arrange()`, which takes arrays from this memory.
+
+        The result is reused while the key stays the same.
+        """
         if self._last is None or self._last[0] != key:
             self._last = key, arrange()
         return self._last[1]
@@ -47,7 +50,7 @@ def aligned_copy(array: np.ndarray) -> np.ndarray:
     return copy
 
 
-# What the last calls left, for the next tile or the next frames. There are as many as threads have used at once.
+# A pool of arenas for later tiles and frames to reuse. It grows to the number that threads have used at once.
 spare: deque[Memory] = deque(maxlen=max(os.cpu_count() or 1, FRAMES_AT_ONCE))
 
 
@@ -55,7 +58,7 @@ spare: deque[Memory] = deque(maxlen=max(os.cpu_count() or 1, FRAMES_AT_ONCE))
 def borrowed() -> Iterator[Memory]:
     try:
         memory = spare.pop()
-    except IndexError:  # There is none yet, or other threads have it.
+    except IndexError:  # The pool is empty, or other threads are using all of it.
         memory = Memory()
     yield memory
     spare.append(memory)

@@ -19,7 +19,7 @@ from lsr_torch.stages.tables import StageTables
 
 Array = np.ndarray
 
-# In floats, small images go through together up to this many cells.
+# In floats, small images are batched together up to this many cells.
 _CELLS_A_PASS = 2**17
 _MOST_CELLS_KEPT = 2**20
 
@@ -36,7 +36,7 @@ def run_cascade(lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: 
     if spec.int16 and stages:
         strips.enlarge(images, packed(start, stages, spec), spec, results[:, 0], Trace())
         return torch.from_numpy(results)
-    # An untiled picture, as in a compiled graph, is too large to keep.
+    # The memory for an untiled picture, as in a compiled graph, is too large to keep in the pool.
     with borrowed() if lr.shape[2] * lr.shape[3] <= _MOST_CELLS_KEPT else nullcontext(Memory()) as memory:
         for group in _groups(lr):
             ForwardPass(images[group], start, spec, memory).run(stages).write(results[group])
@@ -50,10 +50,10 @@ def _in_steps(values: Array) -> Array:
 def _with_integer_decisions(
     images: Array, start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec, memory: Memory
 ) -> ForwardPass:
-    """A forward pass that has not run, but whose records hold the cells and the leaves that the integers chose."""
+    """Return a float forward pass whose records hold the integer kernels' decisions, without running its stages."""
     forward = ForwardPass(_in_steps(images.clip(DARKEST, LIGHTEST)), start, spec, memory, keeps_decisions=True)
     grid, most_trees = forward.grid, max(stage.trees for stage in spec.stages)
-    with np.errstate(all="ignore"):  # The padding holds anything.
+    with np.errstate(all="ignore"):  # The padding is uninitialised, and may hold NaN or infinity.
         forward.phases[:] = _in_steps(forward.phases)
     trace = Trace(
         grid.image_rows * grid.stride, np.empty((len(stages), grid.rows * grid.stride, most_trees), np.uint16)

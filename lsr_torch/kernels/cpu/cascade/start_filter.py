@@ -59,7 +59,7 @@ def _filter(lr: Array, y: int, width: int, taps: Array, side: int, phases: Array
 @inner
 def filter_row(lr: Array, y: int, width: int, taps: Array, phases: Array, to: int) -> None:
     """Fill row `to` of (rows, phases, stride) from the rows around `y` of the padded (rows, stride) `lr`."""
-    if len(taps) == 7:  # As a constant, a row of the filter unrolls.
+    if len(taps) == 7:  # Passing the side as a constant lets the compiler unroll a row of the filter.
         _filter(lr, y, width, taps, 7, phases, to)
     elif len(taps) == 5:
         _filter(lr, y, width, taps, 5, phases, to)

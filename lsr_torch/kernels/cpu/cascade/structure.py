@@ -1,4 +1,4 @@
-"""`stages.structure.analyse`, along rows. Coordinates count cells of the padded images."""
+"""The CPU kernel for `stages.structure.analyse`, a row at a time. Coordinates count cells of the padded images."""
 
 from typing import NamedTuple
 
@@ -30,7 +30,8 @@ Array = np.ndarray
 
 LANES = 8
 TERM_WORDS = TERMS // 4
-# A structure tensor is three lines: xx - yy, 2 xy and xx + yy. The latest rows of two of them are kept in rings.
+# A row of structure tensors takes three lines: xx - yy, 2 xy and xx + yy. The latest rows of the fine and the middle
+# tensor are kept in ring buffers.
 _LINES, _RING = 3, 4
 TENSOR_LINES = 2 * _RING * _LINES
 
@@ -54,7 +55,7 @@ class Structures(NamedTuple):
 
 
 class Analysis(NamedTuple):
-    """What the structure is found from."""
+    """The inputs from which the structure is computed."""
 
     lr: Array  # float32 (rows, stride)
     phases: Array  # float32 (rows, phases, stride): the estimate.
@@ -152,7 +153,7 @@ def _word(analysis: Analysis, first: int, a: Vector, b: Vector, c: Vector, d: Ve
 
 @inline
 def _shape_word(analysis: Analysis, first: int, axial: Vector, diagonal: Vector) -> Vector:
-    """A posed tensor's two parts, its coherence, and a stand-in for its angle."""
+    """Pack the codes of a posed tensor's axial, diagonal, coherence and angle terms."""
     angle = diagonal / (magnitude(axial) + magnitude(diagonal) + _all(TENSOR_TIE))
     return _word(analysis, first, axial, diagonal, axial * axial + diagonal * diagonal, angle)
 
@@ -201,7 +202,7 @@ def _describe_row(analysis: Analysis, y: int, tensors: Array, out: Structures) -
 
 @inner
 def describe_rows(analysis: Analysis, top: int, bottom: int, tensors: Array, out: Structures) -> None:
-    """Fill the rows from `top` to before `bottom`, from three more on each side. `tensors` is scratch."""
+    """Fill the rows from `top` to before `bottom`. This reads three more rows on each side. `tensors` is scratch."""
     for y in range(top - 2, bottom + 2):
         _fine_row(analysis, y, tensors)
         if y >= top:

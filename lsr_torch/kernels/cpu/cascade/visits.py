@@ -1,4 +1,4 @@
-"""`stages.cells.visit_mask`, as a list of places."""
+"""The cells that `stages.cells.visit_mask` selects, as a list of places."""
 
 import numpy as np
 
@@ -21,10 +21,13 @@ def columns_on(lattice: int, y: int) -> int:
 
 @inline
 def list_row(contrasts: Array, row: int, width: int, columns: int, least: np.float32, places: Array, count: int) -> int:
-    """Append the places in a row whose contrast is above `least`, and return the new count. This writes one further."""
+    """Append a row's places whose contrast is above `least`, and return the new count.
+
+    One more entry may be written.
+    """
     start = row * contrasts.shape[1] + PADDING
     place, step = start - (columns != EVEN_COLUMNS), 1 if columns == ALL_COLUMNS else PERIOD
-    while place <= start + width:  # Without a branch on the contrast, which would often be mispredicted.
+    while place <= start + width:  # There is no branch on the contrast, since it would often be mispredicted.
         put(places, count, place)
         count += abs(get(contrasts, place)) > least
         place += step

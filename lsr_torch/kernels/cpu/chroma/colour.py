@@ -1,4 +1,4 @@
-"""`imaging.chroma`, each way in one pass.
+"""The CPU kernels for `imaging.chroma`, which split or merge an image in one pass.
 
 Besides saving passes, this keeps PyTorch's threads asleep: once woken they spin for milliseconds, on the cores that
 the kernels need.
@@ -27,7 +27,7 @@ from lsr_torch.kernels.cpu.simd import get, put
 from lsr_torch.kernels.cpu.threads import for_bands
 
 BAND = 128
-# What a split gives besides luma.
+# Which planes a split returns besides luma.
 _NOTHING, _REST, _PLANES = range(3)
 
 
@@ -93,7 +93,7 @@ def _merge_band(top: int, bottom: int, colour: Array, resampling: Resampling, ca
 
 
 def _merge(luma: Tensor, colour: Tensor, scale: int, pixel_range: float, clips: bool) -> Tensor:
-    """`colour` is the 3 planes of `split` or the LINE planes of lines."""
+    """Merge luma with `colour`, which is either the 3 planes of `split` or the LINE planes of the chroma model."""
     count, _, height, width = luma.shape
     results, resampling = aligned_empty(count, 3, height, width), bicubic(*colour.shape[2:], scale)
     for plane, planes, result in zip(as_array(luma)[:, 0], as_array(colour), results, strict=True):
@@ -102,7 +102,7 @@ def _merge(luma: Tensor, colour: Tensor, scale: int, pixel_range: float, clips: 
 
 
 def merge(luma: Tensor, chroma: Tensor | None, scale: int, pixel_range: float) -> Tensor:
-    """This may write over `luma`."""
+    """Compute `imaging.chroma.merge`. This may overwrite `luma`."""
     if chroma is not None:
         return _merge(luma, chroma, scale, pixel_range, clips=True)
     planes = as_array(luma)

@@ -49,7 +49,7 @@ from lsr_torch.kernels.cpu.threads import for_bands
 
 
 def _linear_part(follows: bool) -> Array:
-    """What red, green and blue add to each plane of `split_planes`, or to the rest that `split` gives."""
+    """Return the matrix from RGB to the planes of `split_planes` if `follows`, or else to the remainder of `split`."""
     grey, (red, _, blue) = np.array(LUMA_WEIGHTS), np.eye(3)
     rows = [grey, (blue - grey) / CB_TO_BLUE, (red - grey) / CR_TO_RED] if follows else np.eye(3) - grey
     return np.array(rows, np.float32)
@@ -71,7 +71,7 @@ def _pull_split(
 
 
 def pull_split(gradients: tuple[Tensor, ...], image: Tensor, pixel_range: float, follows: bool) -> tuple[Tensor]:
-    """Return the gradient of `image`, given those of what `split_planes` made of it if `follows`, or else `split`."""
+    """Return the gradient of `image`, from those of the outputs of `split_planes` if `follows`, or else of `split`."""
     images, luma, planes = (as_array(tensor) for tensor in (image, *gradients))
     results, matrix = np.empty_like(images), _linear_part(follows)
     for index, result in enumerate(results):
@@ -117,7 +117,7 @@ def _pull_faded(ring: Array, down: Down, x: int, luma: Vector, given: Colour) ->
     )
     room_above, room_below = (one - level) / highest, (zero - level) / lowest
     share = least(least(room_above, room_below), one)
-    # A faded colour's share is (bound - level) / tint, for the channel that meets its bound.
+    # A faded colour's tint is scaled by (bound - level) / tint, taken for the channel that reaches its bound.
     pinned = where_less(room_above, room_below, highest, lowest)
     through_share = where_less(share, one, (given.red * red + given.green * green + given.blue * blue) / pinned, zero)
     to_red = share * (given.red - _if_equal(red, pinned, through_share))
@@ -156,10 +156,10 @@ def _pull_image(
     to_luma: Array,
     to_colour: Array,
 ) -> None:
-    """`to_colour` is (H, W, LINE) and starts at zero. The others have the shapes of what they belong to."""
+    """Fill `to_luma`, which is shaped like `luma`, and add to `to_colour`, which is (H, W, LINE) and starts at zero."""
     (height, width), (_, old_height, old_width), white = luma.shape, colour.shape, every(pixel_range)
     ring, held = np.zeros(ring_shape(width), np.float32), np.full(TAPS, -1)
-    # The gradient of every old row once it is enlarged across, laid out as in the ring.
+    # `wide` is the gradient of each input row after its horizontal enlargement, laid out as in the ring.
     wide, row = np.zeros((old_height, ring.shape[1]), np.float32), np.zeros(ring.shape[1], np.float32)
     for y in range(height):
         hold_lines(colour, resampling, y, ring, held)

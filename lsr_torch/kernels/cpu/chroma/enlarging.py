@@ -1,4 +1,4 @@
-"""The bicubic enlargement of lines, a row at a time: first across, into a ring of TAPS rows, and then down.
+"""The bicubic enlargement of lines, a row at a time: horizontally into a ring of TAPS rows, and then vertically.
 
 A row of the ring holds a vector of each of the LINE planes in turn, so that one pointer finds them all.
 """
@@ -23,22 +23,22 @@ _zip_low, _zip_high = shuffler(0, 8, 1, 9, 2, 10, 3, 11), shuffler(4, 12, 5, 13,
 
 
 class Taps(NamedTuple):
-    """The old samples that each new sample reads along one axis. Both are (new samples, taps)."""
+    """The input samples that each output sample reads along one axis. Both arrays are (output samples, taps)."""
 
     indices: Array
     weights: Array
 
 
 class Across(NamedTuple):
-    """Taps for whole vectors, each of which is a sum of neighbouring old samples times a vector of weights.
+    """Horizontal taps for whole vectors. An output vector is a sum of input samples, each times a vector of weights.
 
-    Nothing is gathered, so one loop serves every scale and siting.
+    This needs no gather, so one loop serves every scale and chroma siting.
     """
 
     firsts: Array  # The first old sample that each vector reads.
-    patterns: Array  # Which of `weights` each vector takes. A whole scale needs only a few.
+    patterns: Array  # The index in `weights` for each vector. An integer scale needs only a few distinct patterns.
     weights: Array  # (patterns, old samples, LANES)
-    # Doubling, where the time matters most, has a faster loop. It serves the vectors from 1 up to this one.
+    # A scale of 2 has a faster loop, since its speed matters most. That loop handles the vectors from 1 up to this one.
     doubled: int
     doubling: Array  # (2, TAPS): the weights of even and of odd samples
 
@@ -70,7 +70,8 @@ def in_vectors(taps: Taps) -> Across:
     indices, weights = (part.reshape(-1, LANES, part.shape[1]) for part in (indices, weights))
     lowest, highest = indices.min((1, 2)), indices.max((1, 2))
     span = (highest - lowest).max() + 1
-    firsts = np.minimum(lowest, highest.max() + 1 - span)  # No vector may read past the row, even with no weight.
+    # No vector may read past the end of the row, even with a weight of zero.
+    firsts = np.minimum(lowest, highest.max() + 1 - span)
     spread = np.zeros((len(firsts), span, LANES), np.float32)
     vectors, lanes, _ = np.indices(indices.shape)
     np.add.at(spread, (vectors, indices - firsts[:, None, None], lanes), weights)
@@ -92,7 +93,7 @@ def bicubic(height: int, width: int, scale: int) -> Resampling:
 
 @inline
 def ring_shape(width: int) -> tuple[int, int]:
-    """Of a ring for this many new columns."""
+    """Return the shape of a ring for `width` output columns."""
     return TAPS, (width + LANES - 1) // LANES * LANES * LINE
 
 
@@ -155,9 +156,9 @@ def widen(lines: Array, starts: Starts, across: Across, left: int, ring: Array, 
 
 @inner
 def hold_lines(lines: Array, resampling: Resampling, y: int, ring: Array, held: Array) -> None:
-    """See that `ring` has the rows of (planes, H, W) `lines` that new row `y` reads. `held` says which it has.
+    """Load into `ring` the rows of (planes, H, W) `lines` that output row `y` reads. `held` lists the rows in it.
 
-    Taps are neighbours, so they never collide in the ring. Of only three planes, the last is taken twice.
+    The rows are consecutive, so they never collide in the ring. If there are only three planes, the last is repeated.
     """
     planes, height, width = lines.shape
     for tap in range(TAPS):

@@ -13,16 +13,16 @@ from lsr_torch.kernels.cpu.simd import fma, get, load, magnitude, put, splat
 
 # Where five rows start, or where five neighbours in a row are.
 Five = tuple[int, int, int, int, int]
-# The rows of sums that pooling down must remember, and how many rows its result lies behind the measures.
+# Vertical pooling keeps HISTORY rows of sums, and its output lags POOLING_DELAY rows behind its input.
 HISTORY, POOLING_DELAY = 2 * sum(POOLING), sum(POOLING)
 
 
 class Memory(NamedTuple):
-    """Where, in the history, one level of pooling down finds its input's earlier rows."""
+    """The offsets in the history of the earlier input rows of one level of vertical pooling."""
 
-    oldest: int  # The new row takes the place of this one, which is then in the cache already.
+    oldest: int  # The new row overwrites this one, which has just been read and so is in the cache.
     middle: int
-    repeated: int  # The row that stands for the new one below the image, or -1 within it.
+    repeated: int  # Below the image, the row that is repeated in place of a new one. Within the image it is -1.
 
 
 class Measures(NamedTuple):
@@ -85,7 +85,7 @@ def _both_ways(source: Array, rows: Five, x: int) -> Measures:
 
 @inline
 def _memory(history: Array, first: int, spacing: int, y: int, height: int) -> Memory:
-    """The level keeps 2 * `spacing` rows from row `first` of the history, and now takes row `y`."""
+    """Locate the history for row `y` of a level that keeps 2 * `spacing` rows, starting at history row `first`."""
     count, size = np.uint32(2 * spacing), history.shape[1]
     oldest, middle = np.uint32(max(y, 0)) % count, np.uint32(max(y, 0) + spacing) % count
     repeated = (first + np.intp(np.uint32(y - 1) % count)) * size if y >= height else -1
@@ -131,11 +131,11 @@ def _pool_below_image(history: Array, levels: tuple[Memory, ...], width: int, ou
 
 @inner
 def measure_and_pool_down(source: Array, y: int, size: Size, history: Array, out: Array) -> None:
-    """Measure row `y`, and write to the one row of `out` the sums down around the row POOLING_DELAY above it.
+    """Measure row `y`, and write to `out` the vertical sums around the row POOLING_DELAY above it.
 
-    Calls go down row by row, to POOLING_DELAY rows below the image. Pooling waits for memory and measuring for
-    arithmetic, so they share a loop. A row of `history` has luma's three measures, a vector of each in turn, and then
-    chroma's.
+    Call this for each row in order, until POOLING_DELAY rows below the image. Pooling is limited by memory and
+    measuring by arithmetic, so doing both in one loop overlaps them. A row of `history` interleaves vectors of luma's
+    three measures, and then does the same for chroma's.
     """
     (height, width), stride, (near, middle, far) = size, source.shape[2], POOLING
     levels = (
@@ -152,7 +152,7 @@ def measure_and_pool_down(source: Array, y: int, size: Size, history: Array, out
         for x in range(0, width, LANES):
             cb, cr = _both_ways(source, rows, x + CB * stride), _both_ways(source, rows, x + CR * stride)
             _pool_levels(history, levels, 3 * (stride + x), _added(cb, cr), out, MARGIN + 3 * stride + x)
-    # A level's first row also stands for those above the image.
+    # Each level's first row is repeated for the rows above the image.
     above = 0
     for spacing in POOLING:
         if y == above:
@@ -173,7 +173,10 @@ def _pool_level_across(row: Array, spacing: int, width: int, out: Array, to: int
 
 @inner
 def pool_across(row: Array, y: int, size: Size, spare: Array, out: Array) -> None:
-    """Turn the sums down of row `y` into its activities. This overwrites `row`. `spare` may be `out`."""
+    """Pool the vertical sums of row `y` horizontally, into its activities.
+
+    This overwrites `row`. `spare` may be `out`.
+    """
     _pool_level_across(row, POOLING[0], size.width, spare, MARGIN)
     _pool_level_across(spare, POOLING[1], size.width, row, MARGIN)
     _pool_level_across(row, POOLING[2], size.width, out, row_start(out, y, size.height))

@@ -1,4 +1,4 @@
-"""`colour` for a pass that needs a gradient. One channel is left to PyTorch, which has little to do for it."""
+"""The functions of `colour`, made differentiable. Grey images are left to PyTorch, since they need little work."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,7 +1,7 @@
-"""`models.chroma`, a row at a time.
+"""The CPU kernel for `models.chroma`, a row at a time.
 
-Each pass writes to a ring, so all stays in the cache. A region is read with the columns around it that it depends on,
-as if they were a whole image, so every way to cut an image gives the same bits.
+Each pass writes to a ring buffer, so the data stays in the cache. A region is computed together with the columns around
+it that it depends on, so the result has the same bits however the image is cut up.
 """
 
 from collections.abc import Sequence
@@ -37,24 +37,25 @@ class Model(NamedTuple):
 
 class Input(NamedTuple):
     planes: Array  # (3, H, W)
-    is_rgb: bool = False  # Or else it is YCbCr already.
-    pixel_range: np.float32 = np.float32(1)  # Of RGB.
+    is_rgb: bool = False  # If false, the planes are YCbCr.
+    pixel_range: np.float32 = np.float32(1)  # The value of white, if the planes are RGB.
 
 
 class Rings(NamedTuple):
-    """All that the passes remember."""
+    """The ring buffers of all the passes."""
 
     source: Array
-    history: Array  # Of pooling down.
-    sums: Array  # One row of sums down.
+    history: Array  # The earlier rows that vertical pooling needs.
+    sums: Array  # One row of vertical sums.
     activities: Array  # One row.
     gates: Array
-    repaired: Array  # A ring for each step but the last, of which it uses as many rows as the next step reads.
+    # A ring for each step but the last. A step uses only as many rows of its ring as the next step reads.
+    repaired: Array
     lines: Array  # One row.
 
 
 class Stream(NamedTuple):
-    """The fit of a region's lines, from the top down."""
+    """The state of computing a region's lines from the top down."""
 
     rings: Rings
     size: Size  # The width is that of the columns that are read.
@@ -75,7 +76,8 @@ def model_of(spacings: Sequence[int], tables: ChromaTables) -> Model:
 def step_of(model: Model, index: int, source: Array, gates: Array, before: Array) -> Step:
     """`before` is the ring that the step before wrote, which the first step ignores.
 
-    Only inner functions may call this. A kernel would release the result's arrays, which nothing here has counted.
+    Only inner functions may call this. It takes no references to the arrays in its result, so a kernel would release
+    them once too often.
     """
     spacing, is_last = get(model.spacings, index), index == len(model.spacings) - 1
     chroma, cb_plane = before if index else source, 0 if index else CB
@@ -95,7 +97,7 @@ def read_row(given: Input, y: int, left: int, size: Size, source: Array) -> None
 
 @kernel
 def _start(region: Region, given: Input, model: Model) -> Stream:
-    """Only kernels call this, but an inner function could not allocate."""
+    """Allocate a region's rings. This is a kernel because an inner function cannot allocate."""
     delay = widest = 0  # The delay is how many rows the lines lie behind the gates.
     for index in range(1, len(model.spacings)):
         delay, widest = delay + get(model.spacings, index), max(widest, get(model.spacings, index))
@@ -116,13 +118,13 @@ def _start(region: Region, given: Input, model: Model) -> Stream:
 
 @inline
 def _is_needed(stream: Stream, y: int, ahead: int) -> bool:
-    """A pass is `ahead` rows before the lines, which is also how far above the region it must start."""
+    """Say whether a pass that runs `ahead` rows before the lines has work. It starts that far above the region."""
     return max(stream.top - ahead, 0) <= y + ahead < stream.size.height
 
 
 @inner
 def _advance(stream: Stream, y: int, given: Input, model: Model) -> None:
-    """Move every pass down a row. Calls start 2 * `lead` rows above the region, and in it each fits row `y`."""
+    """Advance every pass by one row. Start 2 * `lead` rows above the region. Within it, this gives row `y` of lines."""
     rings, size, ahead, steps = stream.rings, stream.size, stream.lead, len(model.spacings)
     if _is_needed(stream, y, ahead):
         read_row(given, y + ahead, stream.left, size, rings.source)
@@ -178,7 +180,7 @@ def _rows_read(resampling: Resampling, y: int) -> tuple[int, int]:
 
 @kernel
 def _colour_region(region: Region, given: Input, model: Model, resampling: Resampling, canvas: Canvas) -> None:
-    """`region` is one of the canvas."""
+    """Write the RGB pixels of `region`, which is given in output pixels."""
     across, width, row = resampling.across, region.right - region.left, region.top
     top, bottom = _rows_read(resampling, region.top)[0], _rows_read(resampling, region.bottom - 1)[1] + 1
     left = get(across.firsts, region.left // LANES)
@@ -200,7 +202,8 @@ def _colour_region(region: Region, given: Input, model: Model, resampling: Resam
 def add_colour(luma: Tensor, image: Tensor, model: Model, scale: int, pixel_range: float, clips: bool) -> Tensor:
     """Give enlarged luma the colour of the RGB `image`.
 
-    The bits are those of `split_planes`, `fit_lines` and `merge_lines` in turn, but no planes or lines are stored.
+    The result has the same bits as `split_planes`, `fit_lines` and `merge_lines` in turn, but no planes or lines are
+    stored.
     """
     images, lumas = as_array(image), as_array(luma)
     (count, _, height, width), white = images.shape, np.float32(pixel_range)

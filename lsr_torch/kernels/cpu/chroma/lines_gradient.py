@@ -1,7 +1,8 @@
 """The gradient of `lines` with respect to its planes.
 
-The forward passes run again, into rings as tall as the image, and are then undone in turn. A gradient has the layout
-of its ring, and gathers in the margins what belongs to the end pixels.
+The forward passes are recomputed into rings as tall as the image, and then differentiated in reverse order. Each
+gradient has the layout of its ring. Its margins collect gradient that belongs to the end pixels, and are then folded
+into them.
 """
 
 from functools import partial
@@ -65,7 +66,7 @@ def _dot(a: Vector, b: Vector, c: Vector, d: Vector) -> Vector:
 
 @inner
 def _pull_step(step: Step, pulls: Pulls, y: int, size: Size, parts: Array) -> None:
-    """Undo a step for a row. `parts` takes the gradients of the 3x3 pixels that each pixel read."""
+    """Backpropagate through one row of a step. `parts` is scratch for the gradients of each pixel's 3x3 inputs."""
     (to_source, to_gating, to_chroma, given), (height, width) = pulls, size
     source, weights, is_last, stride = step.source, step.weights, step.is_last, step.source.shape[2]
     window, squares, zero = steps.window_at(step, y, height, is_last), steps.squares_of(step), every(0)
@@ -196,7 +197,7 @@ def _pull_filter(
     spare: Array,
     out: Array,
 ) -> None:
-    """Undo, for one row of one plane, a filter that has these weights down and across."""
+    """Backpropagate one row of one plane through a separable filter that has these weights on both axes."""
     height, width = size
     radius = len(weights) // 2
     for x in range(len(spare)):
@@ -215,7 +216,7 @@ def _signed(value: Vector, by: Vector) -> Vector:
 
 @inner
 def _pull_measures(source: Array, five: Five, given: Array, at: int, width: int, parts: Array, out: Array) -> None:
-    """Undo the measures of one row of one plane in one direction. `five` is where their pixels start."""
+    """Backpropagate through the measures of one row of one plane, along one axis. `five` locates their inputs."""
     stride, zero, three = source.shape[2], every(0), every(3)
     for x in range(0, width, LANES):
         a, b, c, d, e = gating.load_five(source, five, x)
@@ -318,7 +319,7 @@ def _pull_images(gradient: Tensor, planes: Tensor, model: Model) -> tuple[Tensor
 
 
 def pull_lines(gradient: Tensor, planes: Tensor, model: Model) -> tuple[Tensor, ...]:
-    """Take the gradient of what `fit_lines` gave for the other arguments."""
+    """Return the gradient of `planes`, given the gradient of `fit_lines(planes, model)`."""
     return in_strips(
         partial(_pull_images, model=model), ACTIVITY_REACH + int(model.spacings[1:].sum()), gradient, planes
     )

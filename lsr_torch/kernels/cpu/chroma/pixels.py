@@ -71,7 +71,7 @@ def finite(value: Vector, white: Vector) -> Vector:
 
 @inline
 def luma_of(red: Vector, green: Vector, blue: Vector) -> Vector:
-    """Nothing is fused, because the trees' splits need every bit of the reference's luma."""
+    """This uses no fused multiply-add, because the trees' splits need luma that matches the reference bit for bit."""
     grey = red * every(LUMA_WEIGHTS[0]) + green * every(LUMA_WEIGHTS[1]) + blue * every(LUMA_WEIGHTS[2])
     return grey * every(LUMA_SPAN) + every(LUMA_FLOOR)
 
@@ -99,7 +99,7 @@ def tint_of(cb: Vector, cr: Vector) -> Colour:
 
 @inline
 def _faded(level: Vector, tint: Colour, excess: Vector, plain: Colour) -> Colour:
-    """Where `excess` is positive, take the share of the tint that fits. Other pixels keep the bits of `plain`."""
+    """Where `excess` is positive, scale the tint down until it fits. Other pixels get exactly `plain`."""
     (red, green, blue), zero, one = tint, every(0), every(1)
     room_above = (one - level) / most(most(red, green), most(blue, every(TINY)))
     room_below = level / most(zero - least(least(red, green), blue), every(TINY))
@@ -137,7 +137,7 @@ def follow_row(ring: Array, down: Down, canvas: Canvas, start: int, width: int) 
 
 @inner
 def add_row(ring: Array, down: Down, canvas: Canvas, start: int, width: int) -> None:
-    """Like `follow_row`, for a ring that holds what luma leaves of each channel."""
+    """Like `follow_row`, for a ring that holds each channel's remainder after luma is subtracted."""
     white = every(canvas.pixel_range)
     for x in range(0, width, LANES):
         level = load_up_to(canvas.luma, start + x, width - x) / every(LUMA_SPAN)

@@ -42,7 +42,7 @@ def to_planes(luma: Array, resampling: Resampling, cb: Array, cr: Array, peak: n
 
 @inline
 def _put_levels(out: Array, at: int, count: int, chroma: Vector, peak: np.float32) -> None:
-    grey = (peak + np.float32(2)) * np.float32(0.5)  # The half level more is for rounding.
+    grey = (peak + np.float32(2)) * np.float32(0.5)  # The extra half level makes the truncation round to nearest.
     levels = least(most(fma(chroma, every(peak), every(grey)), every(0)), every(peak))
     put_up_to(out, at, count, convert(levels, out.dtype.type))
 

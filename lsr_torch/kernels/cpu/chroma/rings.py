@@ -1,4 +1,4 @@
-"""Rings of rows, which let a chain of passes stay in the cache.
+"""Ring buffers of rows, which let a chain of passes stay in the cache.
 
 A ring is (rows, planes, stride), and keeps only the rows that later passes still need. A row has MARGIN copies of its
 end pixels on each side, and rows outside the image are its first or last.
@@ -12,7 +12,7 @@ from lsr_torch.kernels.cpu.chroma.vectors import LANES, Array, every
 from lsr_torch.kernels.cpu.jit import inline, inner
 from lsr_torch.kernels.cpu.simd import get, put
 
-# At least the widest spacing.
+# This must be at least the widest spacing.
 MARGIN = 16
 # The planes of the source ring. The last is the blurred luma.
 LUMA, CB, CR, SOFT = range(4)
@@ -20,7 +20,7 @@ SOURCE_PLANES = 4
 
 
 class Size(NamedTuple):
-    """Of the image that passes through the rings."""
+    """The size of the image that passes through the rings."""
 
     height: int
     width: int
@@ -28,7 +28,7 @@ class Size(NamedTuple):
 
 @inline
 def stride_for(width: int) -> int:
-    """Leave room for vectors that start in the margin. An odd number of cache lines spreads rows over the cache."""
+    """Return a row's stride, with room for the margins. An odd number of cache lines avoids conflicts in the cache."""
     return (width + 2 * MARGIN + LANES + 15) // 32 * 32 + 16
 
 

@@ -13,7 +13,8 @@ from lsr_torch.kernels.cpu.threads import for_bands
 
 Pull = Callable[..., tuple[Tensor, ...]]
 
-# The most LR columns in a region, which bounds its rings. Narrower ones were slower, since memory prefers long runs.
+# The most LR columns in a region, which bounds the size of its rings. Narrower regions are slower, since memory is read
+# fastest in long runs.
 WIDEST = 1024
 # Converting fewer pixels than this takes less time than waking a thread.
 SHORTEST_RUN = 100_000
@@ -46,14 +47,16 @@ def for_regions(work: Callable[[int, Region], None], count: int, height: int, wi
             for left, right in pairwise(edges):
                 work(image, Region(top * scale, bottom * scale, left, right))
 
-    # Each thread takes one band, because a band repeats the first passes of some 30 rows of its neighbours.
+    # Each thread takes only one band, because every band recomputes the early passes for about 30 of its neighbours'
+    # rows.
     for_bands(band, count * height, count * height)
 
 
 def in_strips(pull: Pull, reach: int, *tensors: Tensor) -> tuple[Tensor, ...]:
-    """Return `pull(*tensors)`, bit for bit, from overlapping strips of (N, C, H, W) tensors of any scales.
+    """Compute `pull(*tensors)` in parallel on overlapping strips of (N, C, H, W) tensors, with identical results.
 
-    `reach` is that of the forward pass, in rows of the smallest. A gradient depends on rows twice as far away.
+    The tensors may have different scales. `reach` is that of the forward pass, in rows of the smallest tensor. A
+    gradient depends on rows twice as far away.
     """
     height, overlap = min(tensor.shape[2] for tensor in tensors), 2 * reach
     count = min(torch.get_num_threads() // max(len(tensors[0]), 1), height // overlap)

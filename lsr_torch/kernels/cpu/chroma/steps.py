@@ -53,7 +53,8 @@ class Sum(NamedTuple):
 class Sums(NamedTuple):
     plain: Sum
     like: Sum  # Weighted by likeness.
-    moments: Sum  # Weighted by likeness and the guide's difference. Its `luma` sums the guide, from the noise up.
+    # Weighted by likeness times the guide's difference. Its `luma` is the guide's variance plus the noise.
+    moments: Sum
 
 
 class Terms(NamedTuple):
@@ -169,7 +170,7 @@ def terms_at(step: Step, at: int) -> Terms:
 
 @inline
 def factors(w: Terms, pixel: Pixel, sums: Sums) -> tuple[Vector, Vector, Vector]:
-    """What Cb and Cr share: 1 over the variance, the shading for a unit of chroma, and the covariance's factor."""
+    """Return what Cb and Cr share: 1 / variance, the shading per unit of chroma, and the covariance's weight."""
     precision = every(1) / sums.moments.luma
     shading = w.dark / (pixel.guide + every(SHADE_MARGIN)) - w.light / (every(1 + SHADE_MARGIN) - pixel.guide)
     return precision, shading, fma(w.fit_like, sums.like.luma, w.fit_plain * sums.plain.luma) * precision
@@ -204,5 +205,5 @@ def repair_row(step: Step, y: int, size: Size, out: Array) -> None:
 
 @inner
 def lines_row(step: Step, y: int, size: Size, out: Array) -> None:
-    """Write row `y` of the lines. The last step's guide is the luma, and knowing that saves work."""
+    """Write row `y` of the lines. This is specialised for the last step, whose guide is the luma itself."""
     _step_row(step, y, size, True, out)

@@ -20,7 +20,7 @@ Vector: TypeAlias = Any
 
 
 def as_array(tensor: Tensor) -> Array:
-    """Kernels read arrays as flat."""
+    """Return a contiguous array, since kernels use flat indices."""
     return np.ascontiguousarray(tensor.detach().numpy())
 
 

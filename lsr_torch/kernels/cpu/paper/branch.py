@@ -80,7 +80,7 @@ def _scratch(plan: Plan, stride: int) -> _Scratch:
 
 @inner
 def _run_block(ilr: Array, cluster: int | np.int64, plan: Plan, scratch: _Scratch, residual: Array) -> None:
-    """Predict the pixels in a cluster's queue. A short one is filled by earlier pixels, whose results are dropped."""
+    """Predict the pixels in a cluster's queue. Stale entries pad a short queue, and their results are dropped."""
     queue, count, forest = scratch.queues[cluster], scratch.counts[cluster], plan.forest
     encode(ilr, queue, count, plan.features, scratch.segments, scratch.patches, scratch.codes)
     compare_block(scratch.codes, forest, cluster, scratch.ladders, scratch.masks)
@@ -97,7 +97,7 @@ def _run_block(ilr: Array, cluster: int | np.int64, plan: Plan, scratch: _Scratc
 def _predict_tiles(
     ilr: Array, low: float, high: float, cell: int, plan: Plan, scratch: _Scratch, tickets: Array, residual: Array
 ) -> None:
-    """Take tiles until none is left. The queues outlast a tile, so that few blocks are run half empty."""
+    """Process tiles until none is left. The queues carry over from tile to tile, so that most blocks are full."""
     (height, width), stride = residual.shape, ilr.shape[1]
     tile, covered, counts = scratch.tile, scratch.covered, scratch.counts
     across, ticket = -(-width // TILE_COLUMNS), take_ticket(tickets)

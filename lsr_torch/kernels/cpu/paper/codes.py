@@ -1,7 +1,7 @@
 """The features of a block of pixels, as the quantiser's codes.
 
-The pixels of a block lie scattered. Their patches are first gathered tap by tap, so that a filter is a sum of whole
-vectors, and the codes come out feature by feature, as the trees read them.
+The pixels of a block are scattered over the image. Their patches are first gathered tap by tap, so that a filter is a
+sum of whole vectors. The codes then come out feature by feature, which is how the trees read them.
 """
 
 import numpy as np
@@ -13,10 +13,12 @@ from lsr_torch.kernels.cpu.paper.intrinsics import BYTES, NARROWED, SEGMENT, gat
 from lsr_torch.kernels.cpu.paper.tables import Features
 from lsr_torch.kernels.cpu.simd import Vector, convert, fma, get, join, load, magnitude, put, splat
 
-CODED = 2 * NARROWED  # Pixels coded at once: their sums keep both multipliers busy, and their patches stay in cache.
+# This many pixels are coded at once, which keeps both multipliers busy while their patches stay in the cache.
+CODED = 2 * NARROWED
 GATHERED = 2 * SEGMENT  # The pixels gathered at once.
-LANES = 16  # Those whose tap fills a cache line, and so the widest vector.
-TAPS = PATCH * (PATCH + 1)  # The most that segments hold. Patches are gathered as (CODED / LANES, TAPS, LANES).
+LANES = 16  # One tap of this many pixels fills a cache line, which is also the widest vector.
+# The most taps that a patch's segments can hold. Patches are gathered as (CODED / LANES, TAPS, LANES).
+TAPS = PATCH * (PATCH + 1)
 Array = np.ndarray
 
 
@@ -50,7 +52,7 @@ def encode(
 ) -> None:
     """Code the first `count` patches that start at `corners` in `ilr`.
 
-    `segments` are its segments' offsets in `ilr`, and `codes` is (pixels / BYTES, features, BYTES).
+    `segments` holds the offsets in `ilr` of a patch's segments, and `codes` is (pixels / BYTES, features, BYTES).
     """
     rows = codes.shape[1]
     for first in range(0, count, CODED):

@@ -1,4 +1,4 @@
-"""Sorting a tile's pixels: the variance that splits easy from hard, HOG, and the nearest cluster."""
+"""Classifying a tile's pixels: the variance that separates easy from hard, HOG, and the nearest cluster."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ STRIDE = TILE_COLUMNS + 16  # The length of a row of a tile, with room for the p
 LANES = 16
 BATCH = 32
 CLUSTERS_AT_ONCE = 4
-# The elements from one direction's histograms to the next's. The spare row keeps them apart in the cache.
+# The stride between the directions' histograms. The spare row stops them from conflicting in the cache.
 PLANE = (TILE_ROWS + 2 * RADIUS - 1) * STRIDE
 _DIRECTIONS = np.array(DIRECTIONS, np.float32)
 Array = np.ndarray

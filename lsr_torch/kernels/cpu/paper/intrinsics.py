@@ -14,7 +14,8 @@ from numba.extending import overload
 from lsr_torch.kernels.cpu.simd import Vector, intrinsic
 
 _TRIPLE, _, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
-# In a vector. The first processors with AVX-512, which slow down for it, lack VBMI.
+# The bytes in a vector. Testing for VBMI excludes the first AVX-512 processors, which lower their clock for wide
+# vectors.
 BYTES = 64 if "+avx512vbmi" in _FEATURES.split(",") else 32
 NARROWED = 32  # The lanes that `narrow` takes.
 ROW = 16  # Before AVX-512, x86 shuffles bytes only within rows of this many.
@@ -136,8 +137,8 @@ def look_up_for(triple: str, features: str) -> Callable[..., Any]:
 def stack_rows(tables: np.ndarray) -> np.ndarray:
     """Prepare (..., TABLE) bytes for this target's `look_up`.
 
-    A shuffle within a row gives zero for a negative index. So there an index reads its own row and all before it, and
-    each row is stored as its difference from the last.
+    x86 shuffles only within a row of 16 bytes, and gives zero for a negative index. There, a look-up XORs the results
+    from the index's own row and all earlier rows, so each row is stored XORed with the previous one.
     """
     if look_up_for(_TRIPLE, _FEATURES) not in (_look_up_avx2, _look_up_ssse3):
         return tables

@@ -1,7 +1,8 @@
 """Every comparison that a forest makes, for a block of pixels, as masks of one bit a pixel.
 
-Trees share most of their splits, so each distinct one is computed once. A code reaches a threshold if its high nibble
-is greater, or is no less and its low nibble is no less, so a split takes three masks from two small ladders.
+Trees share most of their splits, so each distinct split is computed once. A code is at least a threshold if its high
+nibble is greater, or if both of its nibbles are at least the threshold's. A ladder holds the masks of `nibble >= n` for
+every n, so a split combines three masks from a feature's two ladders.
 """
 
 import numpy as np
@@ -11,11 +12,11 @@ from lsr_torch.kernels.cpu.paper.intrinsics import BYTES, reinterpret
 from lsr_torch.kernels.cpu.paper.tables import Forest
 from lsr_torch.kernels.cpu.simd import Vector, get, load, put, splat
 
-BLOCK = 8 * BYTES  # The pixels whose bits fill a vector.
-WORDS = BYTES // 8  # The uint64 in a mask.
+BLOCK = 8 * BYTES  # The number of pixels whose bits fill a vector.
+WORDS = BYTES // 8  # The number of uint64 words in a mask.
 NIBBLE = 16
 FEATURES_AT_ONCE = 8
-LADDERS = 2 * NIBBLE + 1  # For a feature, the masks of "at least" each low nibble, then each high one and 16.
+LADDERS = 2 * NIBBLE + 1  # A feature's masks: low nibble >= 0 to 15, then high nibble >= 0 to 16.
 Array = np.ndarray
 
 

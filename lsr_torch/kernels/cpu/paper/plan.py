@@ -1,4 +1,4 @@
-"""Laying out a branch's tables for the kernels. That takes longer than a small image, so the result is kept."""
+"""Packing a branch's tables for the kernels. That takes longer than enlarging a small image, so it is cached."""
 
 from weakref import WeakKeyDictionary
 
@@ -36,7 +36,7 @@ def _features(filters: Array, centre: Array, spread: Array) -> Features:
 
 
 def _by_place(filters: Array) -> Array:
-    """An order in which filters that follow each other read the same taps."""
+    """Return an order of the filters in which consecutive ones read the same taps."""
     used = filters != 0
     return np.lexsort((used.sum(1), used.argmax(1) - used[:, ::-1].argmax(1)))
 
@@ -61,7 +61,8 @@ def _splits(features: Array, thresholds: Array, inputs: int) -> tuple[Array, Arr
         np.stack([threshold % NIBBLE, NIBBLE + threshold // NIBBLE], 1) + feature[:, None] % FEATURES_AT_ONCE * LADDERS
     )
     most = max(map(len, distinct))
-    narrowest = np.uint16 if most * WORDS <= 2**16 else np.uint32  # The nodes compete with the masks for the cache.
+    # Narrow indices leave more of the cache for the masks.
+    narrowest = np.uint16 if most * WORDS <= 2**16 else np.uint32
     return np.stack(starts), (rungs * WORDS).astype(np.uint16), most, np.stack(nodes).astype(narrowest)
 
 
@@ -82,10 +83,10 @@ def _forest(features: Array, thresholds: Array, leaves: Array, inputs: int) -> F
         splits = _splits(features[..., :NODES], thresholds[..., :NODES], inputs)
         unused = _integer_leaves(leaves[:, :1, :TABLE])
         return Forest(*splits, *unused, DeepTrees(features, thresholds, leaves))
-    # Trees with like ranges share a step, so that a few large ones do not coarsen the rest.
+    # Trees with similar ranges share a quantisation step, so that a few large ones do not coarsen the rest.
     order = np.ptp(leaves.astype(np.float64), axis=2).argsort(axis=1, kind="stable")[..., None]
     features, thresholds, leaves = (np.take_along_axis(table, order, 1) for table in (features, thresholds, leaves))
-    # A shallow tree grows to the full depth, with the same leaf down either side of each added split.
+    # A shallow tree is padded to the full depth, with the same leaf on both sides of each added split.
     added = ((0, 0), (0, 0), (0, NODES - features.shape[2]))
     splits = _splits(np.pad(features, added), np.pad(thresholds, added), inputs)
     grown = leaves.repeat(TABLE // leaves.shape[2], 2)
@@ -94,12 +95,12 @@ def _forest(features: Array, thresholds: Array, leaves: Array, inputs: int) -> F
     )
 
 
-# A plan lives as long as the leaves that it was made from, and is kept with a copy of all that it was made from.
+# A plan is cached for as long as its leaves' storage lives, with a copy of the tables that it was made from.
 _plans: WeakKeyDictionary[UntypedStorage, tuple[int, list[Array], Plan]] = WeakKeyDictionary()
 
 
 def plan_for(tables: BranchTables, cell: int) -> Plan:
-    """The tables are compared on every call, since a tensor can change without a trace."""
+    """Return the cached plan. The tables are compared on every call, since a change to a tensor may leave no mark."""
     key, arrays = tables.leaves.untyped_storage(), [table.numpy() for table in tables]
     kept = _plans.get(key)
     if kept is not None and kept[0] == cell and all(map(np.array_equal, kept[1], arrays)):

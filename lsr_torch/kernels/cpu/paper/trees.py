@@ -1,7 +1,8 @@
 """Many shallow trees on a block of pixels.
 
-Walking a tree is a chain of dependent loads. Here the masks of all its 63 nodes are combined instead, with one bit a
-pixel, which gives the six bits of each pixel's leaf. The leaves are 16-bit integers, looked up by byte shuffles.
+Walking a tree is a chain of dependent loads. To avoid it, the masks of all 63 nodes, which have one bit per pixel, are
+combined into the six bits of each pixel's leaf index. The leaves are 16-bit integers, which are looked up by byte
+shuffles.
 """
 
 from collections.abc import Callable
@@ -16,16 +17,17 @@ from lsr_torch.kernels.cpu.simd import Vector, convert, get, load, put, splat
 
 LEVELS = 6
 NODES = TABLE - 1
-TREES_A_STEP = 32  # Those whose integer leaves share a step. Up to 257 fit the 16-bit sums of their bytes.
+TREES_A_STEP = 32  # This many trees share a quantisation step. The 16-bit sums of their bytes would allow up to 257.
 MIDDLE_LEAF = 2**15
-HALF = TABLE // 2  # The 16-bit sums of the bytes that are looked up at once.
+HALF = TABLE // 2  # The number of 16-bit sums for one look-up of TABLE bytes.
 Array = np.ndarray
 
 
 def _descent(levels: int) -> Callable[..., tuple[Vector, ...]]:
     """Build the unrolled code for `levels` of a tree.
 
-    Of the pixels `here` at `node`, it adds those that go right at each level to that level's mask in `rights`.
+    The code takes the mask `here` of the pixels at `node`, and adds those that go right at each level to that level's
+    mask in `rights`.
     """
     if levels == 0:
         return inline(lambda masks, nodes, root, node, here, rights: rights)
@@ -58,7 +60,10 @@ def _find_leaves(masks: Array, nodes: Array, tree: int, reached: Array, at: int)
 
 @inline
 def _add_bytes(values: Vector, sums: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-    """Sum pairs of bytes, and the second of each alone. The first's sum follows from those."""
+    """Accumulate byte pairs as uint16, and their high bytes alone.
+
+    `_first_bytes` recovers the sums of the low bytes.
+    """
     pairs = reinterpret(values, np.uint16)
     return sums[0] + pairs, sums[1] + (pairs >> splat(np.uint16(8), HALF))
 
@@ -111,7 +116,7 @@ def sum_trees(masks: Array, forest: Forest, cluster: int, reached: Array, totals
 
 @inner
 def sum_deep_trees(masks: Array, forest: Forest, cluster: int, codes: Array, reached: Array, totals: Array) -> None:
-    """`sum_trees` for trees of more than LEVELS levels. Those below are walked."""
+    """Like `sum_trees`, for trees of more than LEVELS levels. The deeper levels are walked pixel by pixel."""
     features, thresholds, leaves = forest.deep
     _, trees, splits = features.shape
     for lane in range(BLOCK):

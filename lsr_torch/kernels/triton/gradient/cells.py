@@ -37,12 +37,12 @@ class Rows(NamedTuple):
 
     @property
     def arguments(self) -> dict[str, int]:
-        """As the kernels take them."""
+        """The keyword arguments that describe these rows to a kernel."""
         return self._asdict() | {"lattice": LATTICES[self.lattice], "slots": self.slots}
 
 
 class Structure(NamedTuple):
-    """Of all (N, H + 2, W + 2) cells."""
+    """The structure of all (N, H + 2, W + 2) cells."""
 
     poses: Tensor  # int8
     gains: Tensor  # The sign over the contrast.

@@ -18,12 +18,12 @@ _ROWS = 64 * WIDENING
 
 
 class Decisions(NamedTuple):
-    """Leaves are numbered through all the trees of all the stages, so that one sort can order every stage's rows."""
+    """The trees' decisions. Leaves are numbered through all the stages, so that one sort orders every stage's rows."""
 
     codes: Tensor  # uint8 (rows, features)
     gains: Tensor  # The sign over the contrast, or 0 for a flat cell.
     reached: Tensor  # int32 (rows, trees): a leaf, or -1 for a flat cell.
-    first_leaf: int  # The number of this stage's first.
+    first_leaf: int  # The number of this stage's first leaf.
 
 
 @kernel
@@ -49,7 +49,7 @@ def encode_rows(
     _, _, _, cell = locate(tl.minimum(row, images * slots - 1), height, width, lattice, slots)
     gain = tl.where(tl.load(terms + cell * TERMS) > least_contrast, tl.load(cell_gains + cell), 0.0)
     tl.store(gains + row, gain, exists)
-    # There are as many terms as this, and a multiple of it of coefficients.
+    # Features are coded TERMS at a time. The number of coefficients is a multiple of that.
     column, at = tl.arange(0, TERMS)[None, :], row.to(tl.int64)
     for first in tl.static_range(0, COEFFICIENTS + TERMS, TERMS):
         if first < COEFFICIENTS:
@@ -64,7 +64,10 @@ def encode_rows(
 def descend(
     codes: tl.tensor, features: tl.tensor, thresholds: tl.tensor, node: tl.tensor, going: tl.tensor, DEPTH: tl.constexpr
 ) -> tl.tensor:
-    """Return the leaf that each row that is `going` reaches from its `node`. The pointers are to its codes and tree."""
+    """Walk each row for which `going` is set from its `node` to a leaf.
+
+    The pointers are to the row's codes and tree.
+    """
     for _ in range(DEPTH):
         splits = going & (node < 2**DEPTH - 1)
         code = tl.load(codes + tl.load(features + node, splits, 0), splits, 0)

@@ -15,7 +15,7 @@ _WEIGHTS_AT_ONCE = 2048 * WIDENING
 
 
 def leaf_arguments(stage: StageSpec) -> dict[str, int]:
-    """For a kernel that holds a leaf for each of its BLOCK rows."""
+    """Return the constants for a kernel that holds one leaf for each of its BLOCK rows."""
     block = _WEIGHTS_AT_ONCE // (triton.next_power_of_2(stage.coefficients) * triton.next_power_of_2(stage.components))
     return {"COEFFICIENTS": stage.coefficients, "COMPONENTS": stage.components, "TREES": stage.trees, "BLOCK": block}
 

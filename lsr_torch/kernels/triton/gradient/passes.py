@@ -21,12 +21,12 @@ from lsr_torch.stages.lattices import ALL
 from lsr_torch.stages.spec import CARRY_CELL, PADDING, CascadeSpec, StageSpec
 from lsr_torch.stages.tables import StageTables
 
-# Small images go through together up to this many cells, and up to the most that a grid's second axis holds.
+# Small images are batched together up to this many cells, and up to the limit of a launch grid's second axis.
 _CELLS_A_PASS, _IMAGES_A_PASS = 2**19, 2**16 - 1
 
 
 class Kept(NamedTuple):
-    """What only the tables' gradients need of each row."""
+    """The values of each row that are saved only for the tables' gradients."""
 
     inputs: Tensor
     coefficients: Tensor
@@ -47,9 +47,9 @@ class Record(NamedTuple):
 class StageGradients(NamedTuple):
     basis: Tensor
     thresholds: Tensor
-    leaves: Tensor  # Of the leaves times their steps.
+    leaves: Tensor  # With respect to the dequantised leaves, which are the int8 leaves times their `steps`.
     decoder: Tensor
-    components: Tensor  # Of each row.
+    components: Tensor  # The gradient of each row's components.
 
 
 def _written(stage: StageSpec) -> Shape:
@@ -96,7 +96,7 @@ def _correlate(left: Tensor, right: Tensor, images: int) -> Tensor:
 class BackwardPass:
     """Takes the gradient of a forward pass's (N, 1, sH, sW) estimate back through it.
 
-    Go through `stages` first. With `to_lr`, `lr_gradient` then gives the input's.
+    Exhaust `stages` first. With `to_lr`, `lr_gradient` then returns the gradient of the input.
     """
 
     def __init__(
@@ -107,7 +107,7 @@ class BackwardPass:
         self.planes = Planes(lr, own_copy(gradient), _empty_carry(lr, spec))
 
     def stages(self) -> Iterator[tuple[int, StageGradients | None]]:
-        """Yield each stage's number, from the last, with its gradients if the forward pass kept all."""
+        """Yield each stage's index, last stage first, with its gradients if the forward pass had `keeps_all`."""
         walks, leaves = [], sum(stage.trees * 2**stage.depth for stage in self.spec.stages)
         if self.records and self.records[0].kept:
             walks = sort_walks([record.decisions.reached for record in self.records], leaves)
@@ -121,7 +121,7 @@ class BackwardPass:
             yield index, self._to_tables(record, walks[index], to_outputs, to_components, pulled) if walks else None
 
     def lr_gradient(self, start: Tensor) -> Tensor:
-        """The start filter reads a window around each cell of the image, in the first pose."""
+        """Return the input's gradient. The start filter is treated as reading a window around each cell, in pose 0."""
         (images, _, height, width), scale = self.planes.lr.shape, self.spec.scale
         phases = functional.pad(functional.pixel_unshuffle(self.planes.estimate, scale), (1, 1, 1, 1))
         to_inputs = phases.movedim(1, -1).flatten(0, 2) @ start.flatten(1)
@@ -131,7 +131,7 @@ class BackwardPass:
 
     def _to_planes(self, record: Record, pulled: Tensor) -> None:
         stage, basis, shape = record.stage, record.tables.basis, _read(record.stage)
-        if self.to_lr:  # Windows are taken less the cell's LR pixel, which is the same as one more term on that pixel.
+        if self.to_lr:  # Fold the subtraction of the cell's LR pixel into that pixel's row of the basis.
             basis = basis.clone()
             basis[stage.lr_window**2 // 2].sub_(basis[: stage.pixels_read - stage.carry_pixels].sum(0))
         else:
@@ -144,7 +144,7 @@ class BackwardPass:
         stage, tables, rows, _, decisions, kept = record
         assert kept
         slopes = None
-        if self.softness:  # Only the stage's own basis gets the splits' part.
+        if self.softness:  # The splits' gradient goes only to this stage's basis, and not to earlier stages.
             given = kept.coefficients, to_components, pulled
             slopes, pulled = pull_splits(*given, decisions, tables, stage, self.softness)
         to_trees = tree_gradients(walks, decisions.first_leaf, kept.coefficients, to_components, slopes, stage)

@@ -1,4 +1,4 @@
-"""`training.cascade.tuning.soft_splits`, for a stage's rows. Each row passes one split for each tree and level."""
+"""The gradient that `training.cascade.tuning.soft_splits` defines. A row passes one split per tree and level."""
 
 import torch
 import triton.language as tl
@@ -32,9 +32,9 @@ def find_near_splits(
     DEPTH: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Give each split the leaf on its other side, its feature, and the share of the jump that makes its slope.
+    """For each split, store the leaf on its other side, its feature, and the factor from its jump to its slope.
 
-    If the row's code is not near the threshold, that leaf is -1 and the share is 0.
+    If the row's code is not near the threshold, that leaf is -1 and the factor is 0.
     """
     split = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
     walk, exists = split // DEPTH, split < splits
@@ -77,7 +77,7 @@ def pull_near_splits(
     DEPTH: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """The jump in error between two leaves is their difference times the row's values and times its gradients."""
+    """Store each split's slope. The jump in loss is the leaves' difference times the row's values and gradients."""
     row, coefficient, component = leaf_axes(COEFFICIENTS, COMPONENTS, BLOCK)
     exists, in_height, in_width = row < rows, coefficient < COEFFICIENTS, component < COMPONENTS
     at, weights = row * COEFFICIENTS + coefficient, leaves + coefficient * COMPONENTS + component
@@ -112,7 +112,7 @@ def pull_splits(
     stage: StageSpec,
     softness: int,
 ) -> tuple[Tensor, Tensor]:
-    """Return the (rows, trees, depth) slopes, and the coefficients' gradients, `pulled`, with the splits' part added.
+    """Return the (rows, trees, depth) slopes, and `to_coefficients` with the soft splits' contribution added.
 
     `gradients` are those of the components.
     """

@@ -1,7 +1,7 @@
 """Adding up the rows' gradients for each leaf and each threshold.
 
-Atomic additions would round differently from run to run. So the walks, of which a row has one for each tree, are
-sorted by the leaf that they reach, and each leaf then adds up its own in order.
+Atomic additions would round differently from run to run. So the walks, of which there is one per row and tree, are
+sorted by the leaf that they reach. Each leaf then adds up its own walks in order.
 """
 
 from collections.abc import Sequence
@@ -23,12 +23,12 @@ _LEAVES, _NODES = WIDENING, 16 * WIDENING
 
 class SortedWalks(NamedTuple):
     order: Tensor  # The walks of all the stages, leaf by leaf.
-    bounds: Tensor  # Where each leaf's start in `order`, and where the last one's end.
-    first_walk: int  # The number of this stage's first.
+    bounds: Tensor  # The start of each leaf's walks in `order`, followed by the end of the last leaf's.
+    first_walk: int  # The number of this stage's first walk.
 
 
 def sort_walks(reached: Sequence[Tensor], leaves: int) -> list[SortedWalks]:
-    """Take and return an item for each stage."""
+    """Sort the walks of all the stages by leaf. The argument and the result each have one item per stage."""
     in_order, order = torch.cat([part.flatten() for part in reached]).sort(stable=True)
     bounds = torch.searchsorted(in_order, torch.arange(leaves + 1, dtype=torch.int32, device=order.device))
     return [SortedWalks(order, bounds, first) for first in accumulate(map(torch.numel, reached[:-1]), initial=0)]
@@ -79,7 +79,7 @@ def sum_by_leaf(
 def sum_by_node(
     leaf_slopes: tl.tensor, to_thresholds: tl.tensor, TREES: tl.constexpr, DEPTH: tl.constexpr, BLOCK: tl.constexpr
 ) -> None:
-    """A node's walks are those of the leaves below it. Raising its threshold is like lowering their codes."""
+    """Sum each node's slopes over the leaves below it, and negate them: raising a threshold is like lowering codes."""
     at = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)[:, None]
     exists, node = at < TREES * (2**DEPTH - 1), at % (2**DEPTH - 1) + 1
     level = tl.zeros(node.shape, tl.int32)
@@ -101,7 +101,7 @@ def tree_gradients(
     slopes: Tensor | None,
     stage: StageSpec,
 ) -> tuple[Tensor, Tensor]:
-    """Return the gradients of the thresholds, and of the leaves times their steps. `gradients` are the components'."""
+    """Return the gradients of the thresholds and of the dequantised leaves, from the components' `gradients`."""
     trees, leaves, sizes = stage.trees, 2**stage.depth, {"TREES": stage.trees, "DEPTH": stage.depth}
     to_leaves = gradients.new_empty(trees, leaves, stage.coefficients, stage.components)
     leaf_slopes, to_thresholds = gradients.new_empty(trees, leaves, stage.depth), gradients.new_empty(trees, leaves - 1)

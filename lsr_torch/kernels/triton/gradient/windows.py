@@ -1,8 +1,9 @@
 """Reading the posed windows of a stage's rows, and adding such windows to the planes.
 
-Each is the transpose of the other, so the backward pass uses the same two kernels. With `mirrored`, a window's part
-outside the image belongs to the pixels that mirroring shows there. Otherwise it reads zeros, and is dropped when added.
-A cell's sign is left out, since it would cancel between the windows that are read and those that are written.
+Each is the transpose of the other, so the backward pass uses the same two kernels. With `mirrored`, the part of a
+window outside the image maps to the mirrored pixels inside it. Otherwise that part reads as zeros, and is dropped when
+it is added. A cell's sign is left out, since it would cancel between the windows that are read and those that are
+written.
 """
 
 from typing import NamedTuple
@@ -30,7 +31,7 @@ class Planes(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """A row holds a window of the LR image, one of the estimate and one of each carry plane. A side of 0 is none."""
+    """The windows in a row: one of the LR image, one of the estimate and one per carry plane. A side of 0 omits one."""
 
     scale: int
     lr_side: int
@@ -43,7 +44,7 @@ class Shape(NamedTuple):
 
     @property
     def arguments(self) -> dict[str, int]:
-        """As the kernels take them."""
+        """The keyword arguments that describe this shape to a kernel."""
         return {name.upper(): value for name, value in self._asdict().items()} | {"PIXELS": self.pixels}
 
 
@@ -116,7 +117,7 @@ def read_windows(
 
 @triton.jit
 def _first_showing(index: tl.tensor, size: tl.tensor, MARGIN: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """Return the first position from -MARGIN on at which mirroring shows `index`, and the next edge after it."""
+    """Return the first position from -MARGIN on that mirrors to `index`, and the next axis of reflection after it."""
     turns = (MARGIN + size - 1) // size
     position, edge = tl.where(turns % 2 == 1, size - 1 - index, index) - turns * size, (1 - turns) * size
     early = position < -MARGIN
@@ -138,7 +139,7 @@ def _covering(
     PIXELS: tl.constexpr,
     FIXED: tl.constexpr,
 ) -> tl.tensor:
-    """Add what each window has at these positions to some column of `total`. They count from the first window's."""
+    """Add to `total` the value of each window that covers these positions, counted from the first window's corner."""
     SPAN: tl.constexpr = (SIDE + CELL - 1) // CELL
     for first in range(0, SPAN * SPAN, COVERS_AT_ONCE):
         cover = first + tl.arange(0, COVERS_AT_ONCE)[None, :]
@@ -233,7 +234,7 @@ def add_windows(
 
 
 def read(planes: Planes, poses: Tensor, rows: Rows, shape: Shape, *, mirrored: bool) -> Tensor:
-    """Return (rows, pixels). If there is an LR window, it and the estimate's are less the cell's LR pixel."""
+    """Return (rows, pixels). If there is an LR window, the cell's LR pixel is subtracted from it and the estimate's."""
     windows = planes.estimate.new_empty(rows.total, shape.pixels)
     read_windows[over_pixels(rows.total, _ROWS)](
         *planes, poses, windows, **rows.arguments, **shape.arguments, MIRRORED=mirrored, BLOCK=_ROWS

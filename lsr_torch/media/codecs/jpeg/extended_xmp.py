@@ -69,7 +69,7 @@ def xmp_segments(data: bytes) -> bytes:
         count = bisect_left(list(accumulate(map(_length, waiting))), excess) + 1
         extension.take(waiting[:count])
         waiting = waiting[count:]
-    if len(packet.serialise()) + _POINTER_BYTES > _ROOM:  # What is left is padding.
+    if len(packet.serialise()) + _POINTER_BYTES > _ROOM:  # Only padding is left, so drop it.
         packet = Packet()
     rest = extension.serialise(wrapped=False)
     digest = hashlib.md5(rest, usedforsecurity=False).hexdigest().upper()

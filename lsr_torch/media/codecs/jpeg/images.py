@@ -69,7 +69,7 @@ def read(file: BinaryIO) -> Contents:
         file.seek(0)
         return find_layout(file.read(), image, metadata.xmp)
 
-    # Only an index can add views, so the size of any other file is known from its header.
+    # Only an MPF index can add views, so without one the header gives the whole size.
     views = [(view, _metadata(view)) for view in layout().views] if "mp" in image.info else []
 
     def frames() -> Iterator[Frame]:

@@ -1,7 +1,7 @@
 """Finding what follows a JPEG's picture: further views, previews, overlays, and data of other kinds.
 
-The MPF index and XMP both give offsets, and editors often leave them stale. So images are also looked for where the
-one before ends, and are told apart by their own marks first.
+The MPF index and XMP both give offsets, but editors often leave them stale. So an image is also looked for where the
+previous one ends, and its own markers take priority in deciding what it is.
 """
 
 import io
@@ -67,7 +67,7 @@ class _Search:
         return entry and _VIEW
 
     def _take(self, start: int) -> bool:
-        """Deal with the image at `start`. Return False if nothing says what it is, so that it stays mere data."""
+        """Record the image at `start`. Return False if nothing identifies it, so that it is kept as opaque data."""
         entry = self.listed.get(start) or (self.stale[0][1] if self.stale else None)
         end, image = find_end(self.data, start), None
         block = self.data[start : end or (start + entry.length if entry else None)]

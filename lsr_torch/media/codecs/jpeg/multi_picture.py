@@ -31,7 +31,7 @@ class Entry(NamedTuple):
 
 
 def read_index(image: JpegImageFile) -> list[Entry]:
-    """List the images after the first. Pillow offers no index for a file with a gain map."""
+    """List the images after the first. The index is parsed here, since Pillow omits it for a file with a gain map."""
     try:
         block = io.BytesIO(image.info["mp"])
         directory = ImageFileDirectory_v2(block.read(8))

@@ -30,7 +30,10 @@ _ABOUT_THE_CODING = (b"JFIF", b"JFXX", b"Adobe", exif.PREFIX)
 
 
 def marked_kind(image: JpegImageFile) -> str | None:
-    """Tell an overlay by the marks of ISO 21496-1, Adobe or Apple. A picture with a gain map is marked as well."""
+    """Identify an overlay by the markers of ISO 21496-1, Adobe or Apple.
+
+    A main picture with a gain map has them too.
+    """
     if starting_with(image, ISO_GAIN_MAP):
         return GAIN_MAP
     packet = xmp.parse(read_xmp(image)[0]) or xmp.Packet()
@@ -55,12 +58,12 @@ def is_usable(data: bytes, picture: JpegImageFile) -> bool:
 
 @dataclass(frozen=True)
 class Overlay:
-    """Its bytes are kept, unless it would no longer fit the picture."""
+    """An attached image. Its bytes are kept as they are, unless it would no longer fit the picture."""
 
     data: bytes
     kind: str
     mp_type: int | None  # None if the MPF index does not list it
-    first_length: int  # by which its item in XMP is found
+    first_length: int  # Its length in the input, which identifies its item in XMP.
 
     def _open(self) -> JpegImageFile:
         return JpegImageFile(io.BytesIO(self.data))
@@ -71,7 +74,7 @@ class Overlay:
         return replace(self, data=bytes(encoded))
 
     def turned(self, orientation: int) -> "Overlay":
-        """It is stored the same way round as its picture, and follows the picture's orientation."""
+        """Turn the overlay upright. It is stored in the same orientation as its picture."""
         return self._with_pixels(self._open().transpose(_TURNS[orientation])) if orientation in _TURNS else self
 
     def resized(self, old: Size, new: Size) -> "Overlay":

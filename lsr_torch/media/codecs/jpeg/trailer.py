@@ -1,7 +1,7 @@
-"""What is kept of all that follows a JPEG's picture, and the offsets that lead to it.
+"""The data after a JPEG's picture that is kept, and the offsets that point to it.
 
-The parts keep their order and whatever lay between them. So an offset that counts from the end of the file, as
-Samsung's and most others do, stays right without being understood.
+The parts keep their order and the bytes between them. An offset that counts from the end of the file, as Samsung's and
+most others do, then stays valid even if this code does not know about it.
 """
 
 import re
@@ -36,7 +36,7 @@ _SOUND_BYTES = 30
 class Trailer(Attachments):
     parts: tuple[Overlay | bytes, ...]
     marks: bytes  # the picture's own segments that belong with its gain map
-    stated_clip_bytes: int  # by XMP, or 0
+    stated_clip_bytes: int  # The clip's length according to XMP, or 0.
     first_file_bytes: int
 
     @property

@@ -40,7 +40,7 @@ def _find_frame_header(file: BinaryIO) -> int | None:
 
 
 def find_variant(file: BinaryIO) -> Variant | None:
-    """Return None for a file that is Pillow's to read, or to find damaged."""
+    """Return None for an ordinary or a damaged file, both of which are left to Pillow."""
     if (marker := _find_frame_header(file)) is None:
         return None
     if marker in _UNREADABLE:

@@ -58,7 +58,7 @@ class Georeference(Annotation):
         if _TIE_POINTS in numbers:
             points = numbers[_TIE_POINTS].reshape(-1, 6)
             points[:, :2] *= factors
-            if _PIXEL_SIZE in numbers:  # Many readers take the point to be at (0, 0), so it moves on the ground.
+            if _PIXEL_SIZE in numbers:  # Many readers assume that the tie point is at (0, 0), so move it on the ground.
                 points[:, 3:5] -= shift * numbers[_PIXEL_SIZE][:2] * (1, -1)
             else:
                 points[:, :2] += shift

@@ -31,7 +31,10 @@ def _remove(root: Element, element: Element) -> None:
 
 
 def _unlink_files(root: Element, file_name: str) -> bool:
-    """Planes name their file, which the output is not. Return whether some were in other files."""
+    """Remove the planes' links to files, which would be wrong in the output.
+
+    Return whether some were to other files.
+    """
     links, own = list(root.iter("{*}UUID")), root.attrib.pop("UUID", None)
     names = {link.text for link in links}
     if own not in names:
@@ -57,7 +60,7 @@ def standing_alone(xml: bytes, file_name: str, sizes: list[Size]) -> tuple[bytes
                 _remove(root, region)
                 unread.append("each OME region that is a mask")
         xml = _serialise(root)
-        resized(xml, sizes)  # Whatever would fail on writing fails now.
+        resized(xml, sizes)  # Raise now whatever writing would raise.
     except (etree.XMLSyntaxError, ValueError, LookupError, ArithmeticError):
         return None, ["an OME description that is damaged, declares entities or lies in another file"]
     return xml, unread

@@ -116,7 +116,7 @@ def read(file: BinaryIO) -> Contents:
         raise CameraRawError
     sizes = [(page.imagelength, page.imagewidth) for page in pages]
     is_stack = read_stack(pages[0], sizes)[0] is not None
-    # Overviews and thumbnails go, except that OME counts pages.
+    # Overviews and thumbnails are dropped, except in OME, whose description refers to pages by number.
     largest = max(sizes, key=math.prod)
     described = [
         (index, page, tags.read_metadata(file, page, sizes, is_stack))

@@ -1,4 +1,4 @@
-"""What makes a stack of a TIFF's pages: the axes, channels and calibration that OME, ImageJ or tifffile describe."""
+"""The descriptions that make a TIFF's pages a stack: the axes, channels and calibration of OME, ImageJ or tifffile."""
 
 import json
 import os
@@ -74,7 +74,7 @@ class _Shaped(Stack):
     """tifffile's own, which gives the shape of an array."""
 
     fields: dict[str, Any]
-    rows: int  # the axis, which that of the columns follows
+    rows: int  # The axis of the rows. The columns' axis is the next.
 
     def resized(self, old: Size, new: Size) -> Self:
         shape = list(self.fields["shape"])

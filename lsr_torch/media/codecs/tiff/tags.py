@@ -40,13 +40,14 @@ _UNITS_AN_INCH: dict[int, float] = {
     RESUNIT.MICROMETER: 25_400,
 }
 _RAMP_SWINGS = 8  # A rainbow crosses its range a few times, and the palette of a picture dozens of times.
-# tifffile will not write the tags that point to EXIF, so it is given unused ones that sort in the same place.
+# tifffile refuses to write the tags that point to EXIF. It is given unused tags that sort in the same place, which
+# `append_subdirectories` then overwrites.
 _PLACEHOLDERS = {IFD.Exif: IFD.Exif - 1, IFD.GPSInfo: IFD.GPSInfo - 1}
 
 
 @dataclass(frozen=True)
 class Layout(Annotation):
-    """How a page is stored, where a stack's description or a map's reader counts on it."""
+    """How a page is stored. It is kept because a stack's description or a map's reader can depend on it."""
 
     is_planar: bool = False
     is_mask: bool = False
@@ -96,7 +97,7 @@ def read_metadata(file: BinaryIO, page: TiffPage, sizes: list[Size], is_stack: b
     tags |= {code: text for code in _WINDOWS_TEXTS if (text := raw_value(page, code))}
     tags |= {code: page.tags.valueof(code) for code in _RATINGS if code in page.tags}
     annotations, unread = _annotations(page, sizes, is_stack)
-    # Maps and stacks are described as they are stored, and their readers turn nothing.
+    # Maps and stacks are described in their stored orientation, and their readers ignore the orientation tag.
     is_fixed = is_stack or any(isinstance(annotation, Georeference) for annotation in annotations)
     tags[Base.Orientation] = 1 if is_fixed else int(page.tags.valueof(Base.Orientation, 1))
     if tags[Base.Orientation] == 1 and not is_fixed:  # XMP may yet give one.

@@ -9,16 +9,20 @@ from lsr_torch.models.cascade import Cascade, reference
 from lsr_torch.stages.spec import CARRY_WINDOW
 
 _FIRST_NOISE = 0.03
-# The largest value that hard patterns leave in a plane is set to this. Dithering leaves up to 5, and 16 bits hold 8.
+# Each plane is scaled so that its largest value on the hard patterns is this. Dithered pictures then reach up to 5, and
+# int16 holds up to 8.
 _LARGEST_SEEN = 3
 _PATTERN_SIDE = 48
-# A plane is never scaled down so far that a weight which reads it passes this. Photos would lose their precision to the
-# few cells of a pattern that run away, and those may as well saturate.
+# A plane is never scaled down so far that a weight which reads it exceeds this. That would cost photos their precision
+# for the sake of a few diverging cells in a pattern, which may as well saturate.
 _LARGEST_WEIGHT = 4
 
 
 def with_carry(network: Cascade, carry: int, int16: bool, seed: int) -> Cascade:
-    """A copy with at least as many carry planes. Stages write noise to the new ones, and as yet read nothing there."""
+    """Return a copy with `carry` planes.
+
+    Stages write small random values to new planes, and read them with zero weights.
+    """
     added = (carry - network.spec.carry) * CARRY_WINDOW**2
     state, random = {}, np.random.default_rng(seed)
     for index, stage in enumerate(network.stages):
@@ -36,7 +40,7 @@ def _hard_patterns() -> Tensor:
 
 
 def set_carry_scale(network: Cascade) -> None:
-    """Scale each carry plane to fill 16 bits. What is read is scaled back, so the output stays as it is."""
+    """Scale each carry plane to use the range of int16. The basis is scaled inversely, so the output is unchanged."""
     lr = _hard_patterns().to(network.settings.device)
     carried, stages = network.spec.stages[0].carry_pixels, [stage.tables() for stage in network.stages]
     states = reference.states(lr, network.start.weight, stages, network.spec)

@@ -30,7 +30,7 @@ from lsr_torch.training.runs.memory import TUNING_ROUND
 from lsr_torch.training.runs.threads import prepare_thread
 from lsr_torch.training.runs.workers import Workers
 
-# Pixels wait as int16, in these steps from mid-grey. They hold 8-bit levels exactly.
+# Pixels are stored as int16: their difference from mid-grey, times this. That holds 8-bit levels exactly.
 _STEPS = 64 * WHITE
 _HOST = torch.device("cpu")
 
@@ -68,7 +68,7 @@ def _made_ahead(make: Callable[[int], Iterable[Crops]], numbers: range) -> Gener
             for number in numbers[1:]:
                 ready = [coming.result()]
                 coming = pool.submit(whole, number)
-                yield ready.pop()  # No name holds a round, so that it is freed as soon as it has been used.
+                yield ready.pop()  # Popping leaves no reference here, so a round is freed as soon as it has been used.
             yield coming.result()
         finally:
             stopped.set()
@@ -77,7 +77,7 @@ def _made_ahead(make: Callable[[int], Iterable[Crops]], numbers: range) -> Gener
 def batches(
     sources: Sequence[Source], config: CascadeConfig, tuning: Tuning, workers: Workers, first: int
 ) -> Generator[Batch, None, None]:
-    """Yield the batch of each step from `first`, on the host. Beside a GPU, the cores make the next round meanwhile."""
+    """Yield the batch of each step from `first`, on the host. With a GPU, the CPU prepares the next round meanwhile."""
     context = {"config": config, "tuning": tuning, "teacher": load_teacher(tuning, config.scale)}
     all_patterns = pattern_crops(config, tuning)
     step_cells, host = tuning.crops * tuning.crop_side**2, Workers(_HOST, workers.cores)

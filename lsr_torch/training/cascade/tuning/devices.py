@@ -1,4 +1,4 @@
-"""What takes a step of tuning on each device."""
+"""Choosing the implementation of a tuning step for each device."""
 
 from contextlib import AbstractContextManager
 
@@ -15,7 +15,7 @@ from lsr_torch.training.config.tuning import Tuning
 
 
 def for_device(network: Cascade, tuning: Tuning) -> tuple[Learner, ByAutograd]:
-    """The learner and the gradients that suit the network's device. On a GPU, autograd stands in for Triton."""
+    """Return the learner and the gradients for the network's device. On a GPU, autograd is the fallback for Triton."""
     device, arguments = network.settings.device, (network.start.weight, network.spec, tuning)
     if device.type == "cpu":
         return Learner(network, tuning), ByKernels(*arguments)
@@ -25,5 +25,5 @@ def for_device(network: Cascade, tuning: Tuning) -> tuple[Learner, ByAutograd]:
 
 
 def threads_for(device: torch.device, cores: int) -> AbstractContextManager[None]:
-    """Within this, `side_by_side` suits the device. A GPU's work is all queued from this thread."""
+    """Set the threads that `side_by_side` uses. A GPU gets one, so that all its work is queued from this thread."""
     return kernel_threads(cores if device.type == "cpu" else 1)

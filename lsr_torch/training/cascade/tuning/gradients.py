@@ -20,7 +20,10 @@ TABLES = ("basis", "thresholds", "leaves", "decoder")
 
 
 class Visits(NamedTuple):
-    """A row for each cell that a stage visited. A cell's sign may be left out of both the last two."""
+    """A row for each cell that a stage visited.
+
+    The cell's sign may be omitted from both `coefficients` and `gradients`.
+    """
 
     codes: Tensor
     coefficients: Tensor
@@ -32,17 +35,17 @@ class Visits(NamedTuple):
 
 
 class Gradients(NamedTuple):
-    """Those of one stage. `leaves` is for the leaves times their steps, and lasts until the next step."""
+    """One stage's gradients. `leaves` is with respect to the dequantised leaves, and is valid until the next step."""
 
     basis: Tensor
     thresholds: Tensor
     leaves: Tensor
     decoder: Tensor
-    visits: Callable[[], Visits]  # Not often needed, and only until the next step.
+    visits: Callable[[], Visits]  # This is computed on demand, and is valid until the next step.
 
 
 class ByAutograd:
-    """The definition."""
+    """Computes the gradients by autograd through the reference. The kernels are tested against this."""
 
     def __init__(self, start: Tensor, spec: CascadeSpec, tuning: Tuning) -> None:
         self.start, self.spec, self.tuning = start, spec, tuning
@@ -81,7 +84,10 @@ def _total(parts: Sequence[Gradients]) -> Gradients:
 
 
 class ByKernels(ByAutograd):
-    """Each half of the crops goes forward and back on its own, so that two cores seldom need each other's caches."""
+    """Computes the gradients by the CPU kernels.
+
+    Each half of the batch runs separately, so that cores share little data.
+    """
 
     def __init__(self, start: Tensor, spec: CascadeSpec, tuning: Tuning) -> None:
         super().__init__(start, spec, tuning)

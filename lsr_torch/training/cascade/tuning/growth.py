@@ -1,7 +1,7 @@
 """Growing the trees while they are tuned, a level at a time.
 
-Splits from the greedy fit suit coefficients that tuning then replaces, and half of a deep tree's leaves fall out of
-use. A split that is chosen later divides the cells as they are by then. Both its sides start with the old leaf's
+The greedy fit's splits suit coefficients that tuning then changes, so half of a deep tree's leaves fall out of use. A
+split that is chosen during tuning suits the coefficients of that time. Both of its sides start with the old leaf's
 matrix, so growing does not change the output.
 """
 
@@ -18,7 +18,7 @@ from lsr_torch.training.config.tuning import Tuning
 
 # The levels are spread over this part of the run.
 _FROM, _UNTIL = 0.05, 0.45
-# Older cells would describe other coefficients.
+# Cells are gathered for at most this many steps, since older ones would have outdated coefficients.
 _MOST_STEPS_A_LEVEL = 200
 
 
@@ -43,13 +43,13 @@ def grow_level(learner: LeafLearner, visits: Visits, level: int) -> None:
 
 
 def _worth_keeping(visits: Visits, most: int) -> Visits:
-    """Cells that give no loss say nothing about a split. The rest wait in half the memory."""
+    """Drop the cells with no gradient, which say nothing about a split. Store the rest as bfloat16, to halve memory."""
     rows = visits.gradients.any(1).nonzero()[:most, 0]
     return Visits(visits.codes[rows], visits.coefficients[rows].bfloat16(), visits.gradients[rows].bfloat16())
 
 
 class Grower:
-    """Gathers the cells of some steps, grows one level on them, and waits for the next level's turn.
+    """Gathers the cells of several steps, uses them to grow one level, and waits until the next level is due.
 
     A run that is saved while it is not `gathering` resumes to the same trees.
     """

@@ -1,4 +1,4 @@
-"""What tuning remembers from step to step, and how a step changes the cascade."""
+"""The optimiser of tuning: its state, and how a step updates the cascade."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -21,7 +21,7 @@ _NEW_MOMENTS = 0.3
 
 
 class Rates(NamedTuple):
-    """Those of one step. The last two include Adam's factor, `descent.unbiased`."""
+    """The learning rates of one step. The last two include Adam's bias correction."""
 
     dense: float
     thresholds: float
@@ -29,7 +29,7 @@ class Rates(NamedTuple):
 
     @classmethod
     def of_step(cls, number: int, tuning: Tuning) -> "Rates":
-        """Steps count from 1. The rates warm up, then fall in a line to zero."""
+        """Return the rates of step `number`, counted from 1. They warm up, and then fall linearly to zero."""
         share = min(number / _WARM_UP_STEPS, 1 - (number - 1) / tuning.steps)
         adam_share = share * descent.unbiased(number)
         return cls(tuning.rate * share, tuning.threshold_rate * adam_share, tuning.leaf_rate * adam_share)
@@ -52,7 +52,7 @@ class LeafLearner:
         stage.set_leaves(self.leaves)
 
     def follow(self, coefficients: Tensor) -> None:
-        """Keep the whitener up with the coefficients. Large ones count for less, as they do in the loss."""
+        """Update the whitener from the latest coefficients. Large ones are weighted down, as they are in the loss."""
         tempered = coefficients / (coefficients.norm(dim=1, keepdim=True) + descent.TINY)
         self.moments.lerp_(coefficients.T @ tempered, _NEW_MOMENTS)
         self.whitener.copy_(descent.whiteners(self.moments))

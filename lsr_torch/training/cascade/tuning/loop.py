@@ -31,7 +31,7 @@ _REPORTS = 5
 
 
 def seconds_a_step(spec: CascadeSpec, tuning: Tuning) -> float:
-    """A guess at a step's time on two cores, from the weights that each cell meets and those that the step moves."""
+    """Estimate a step's time on two cores, from the weights that each cell uses and those that the step updates."""
     seconds, cells = 2e-3, (tuning.crops + tuning.patterns) * tuning.crop_side**2
     for stage in spec.stages:
         products = (stage.operations.projection + stage.operations.decoding) / 2
@@ -57,7 +57,7 @@ def _tune(job: Job, config: CascadeConfig, tuning: Tuning, network: Cascade, sha
                 learner.step(number, found)
                 grower.after_step(number, found)
                 saves = time.monotonic() - saved >= SECONDS_BETWEEN_SAVES and not last and not grower.gathering
-                # Looking makes the host wait for a GPU, so there it is done only when the host has to wait anyway.
+                # This check makes the host wait for a GPU, so there it runs only on steps where the host waits anyway.
                 looks = device.type == "cpu" or finds_axes(number) or saves or last
                 diverged = looks and not network.stages[0].basis.isfinite().all()
             except torch.linalg.LinAlgError:

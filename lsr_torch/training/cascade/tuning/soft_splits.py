@@ -1,8 +1,8 @@
 """A gradient for the trees' decisions.
 
-With the decisions held fixed, nothing would teach a coefficient to split well. Yet moving a code moves cells across
-thresholds, and each such cell jumps from one leaf's result to another's. Averaged over the cells near a threshold,
-that jump is a slope. The forward pass stays hard.
+With the decisions held fixed, no gradient would teach a coefficient to split well. But changing a code moves some cells
+across thresholds, and each such cell jumps from one leaf's output to another's. Averaged over the cells near a
+threshold, that jump gives a slope. The forward pass still uses hard splits.
 """
 
 import torch

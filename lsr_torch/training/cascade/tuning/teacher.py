@@ -1,4 +1,4 @@
-"""Distillation: moving each original toward what a larger model makes of its input.
+"""Distillation: moving each training target toward a larger model's output for the same input.
 
 Most of a model's error is detail that no model can restore, and in the gradient that is noise. The teacher's output
 has none of it, so a small model learns from far fewer crops.

@@ -21,8 +21,9 @@ from lsr_torch.training.runs.journal import Tensors
 log = logging.getLogger(__name__)
 
 NAME = "timing"
-# The first steps compile the kernels and capture the graphs. The timed ones are a whole period of the rare work, which
-# comes last in it, so that a slow device that stops early is not charged too much for it.
+# The warm-up steps compile the kernels and capture the graphs. The timed steps span one period of the occasional work,
+# such as finding new axes. That work comes last, so that it does not inflate the mean of a slow device that stops
+# early.
 _WARM_UP, _TIMED = (1, 3, 5), range(22, 42)
 _MOST_SECONDS = 1
 _CPU = torch.device("cpu")
@@ -43,7 +44,8 @@ def _sample_batch(scale: int, tuning: Tuning) -> Batch:
 def time_steps(network: Cascade, tuning: Tuning, device: torch.device, cores: int) -> float:
     """The seconds that a step takes on `device`, once its crops are ready. `network` is left as it is."""
     network, batch = network.rebuilt({}, int16=False).to(device), _sample_batch(network.scale, tuning)
-    still = tuning.model_copy(update={"steps": _TIMED.stop, "rate": 0.0, "leaf_rate": 0.0})  # So it cannot diverge.
+    # Zero rates cannot diverge.
+    still = tuning.model_copy(update={"steps": _TIMED.stop, "rate": 0.0, "leaf_rate": 0.0})
 
     def now() -> float:
         if device.type == "cuda":

@@ -23,7 +23,7 @@ Array = np.ndarray
 class StageGradients(NamedTuple):
     basis: Array
     thresholds: Array
-    leaves: Array  # Of the leaves times their steps.
+    leaves: Array  # With respect to the dequantised leaves, which are the int8 leaves times their `steps`.
     decoder: Array
 
 
@@ -33,7 +33,7 @@ class _CellGradients(NamedTuple):
 
 
 class _BandShares(NamedTuple):
-    """Each band's share of the tables' gradients. They are added up later, so the threads do not change the total."""
+    """Each band's partial sums of the tables' gradients. They are added in a fixed order, whatever the threads do."""
 
     lr_basis: Array
     state_basis: Array
@@ -80,7 +80,8 @@ def _pull_cells_and_tables(
     size = kept.coefficients.shape[1]
     summed, scratch = np.zeros(trees.leaves[0, 0].size, np.int16), split_scratch(trees.leaves)
     values, codes = np.zeros((BATCH, size), np.float32), np.zeros((BATCH, CODE_STRIDE), np.uint8)
-    with_splits = np.zeros((BATCH, size), np.float32)  # Only the stage's own basis gets the splits' part.
+    # The splits' gradient goes only to this stage's basis, and not to earlier stages.
+    with_splits = np.zeros((BATCH, size), np.float32)
     for band in range(first, last):
         for batch in range(bands[band, FIRST_SLOT], cells.band_ends[band], BATCH):
             count, gradients = min(cells.band_ends[band] - batch, BATCH), out.components[batch:]
@@ -109,7 +110,7 @@ def _encode_all(values: Array, gains: Array, terms: Array, trees: Trees, codes: 
 class BackwardPass:
     """Takes the gradient of a forward pass's (N, sH, sW) output back through it.
 
-    Go through `stages` first. With `to_lr`, `lr_gradient` then gives the input's.
+    Exhaust `stages` first. With `to_lr`, `lr_gradient` then returns the gradient of the input.
     """
 
     def __init__(self, forward: ForwardPass, gradient: Array, *, to_lr: bool, softness: int = 0) -> None:
@@ -120,7 +121,7 @@ class BackwardPass:
         self.lr = np.zeros((grid.rows, grid.stride, 1), np.float32) if to_lr else None
 
     def stages(self) -> Iterator[tuple[int, StageGradients | None]]:
-        """Yield each stage's number, from the last, with its gradients if the forward pass kept all."""
+        """Yield each stage's index, last stage first, with its gradients if the forward pass had `keeps_all`."""
         forward, grid = self.forward, self.forward.grid
         written = windows.source(self.state, grid.windows.written)
         for index, record in reversed(list(enumerate(forward.records))):
@@ -143,7 +144,7 @@ class BackwardPass:
             yield index, gradients
 
     def visits(self, index: int) -> tuple[Array, Array, Array]:
-        """The codes, coefficients and components' gradients of a stage's cells, if the forward pass kept all."""
+        """Return the codes, coefficients and component gradients of a stage's cells. This needs `keeps_all`."""
         record, runs = self.forward.records[index], list(self.forward.slots(index))
         kept = record.predictions.coefficients, self._component_gradients(index), record.cells.gains, record.cells.terms
         coefficients, gradients, gains, terms = (np.concatenate([array[run] for run in runs]) for array in kept)

@@ -1,7 +1,7 @@
 """The list of the cells that a stage visits.
 
-Each band has its own run of slots. Within each BATCH of them, cells are sorted by pose, so that neighbours in the list
-share the offsets of their windows.
+A slot is a position in the list, and each band has its own run of slots. Within each BATCH of slots, cells are sorted
+by pose, so that consecutive cells share the offsets of their windows.
 """
 
 from collections.abc import Hashable
@@ -28,8 +28,9 @@ class CellList(NamedTuple):
     places: Array  # int32 (slots,)
     gains: Array  # float32 (slots,): the sign over the contrast.
     terms: Array  # uint8 (slots, TERMS): their codes.
-    # Sums of floats depend on their order, so windows are added in the order of their places, whatever the tiles.
-    in_order: Array  # int32 (slots, 2): a place, beside its slot times POSES plus its pose.
+    # A sum of floats depends on its order. Adding windows in the order of their places makes it independent of the
+    # tiling.
+    in_order: Array  # int32 (slots, 2): each cell's place, and slot * POSES + pose.
     row_spans: Array  # int32 (rows, 2): each row's part of `in_order`.
 
     @classmethod
@@ -55,7 +56,7 @@ def describe_bands(first: int, last: int, bands: Array, analysis: Analysis, out:
 @inner
 def _sort_batch(places: Array, first: int, structures: Structures, cells: CellList, term_words: Array) -> None:
     """Put the cells at `places` in the slots from `first`, by a counting sort."""
-    # Each pose's count is a byte of one word, since a count in memory would wait for its own last store.
+    # The eight counts are the bytes of one register. A count in memory would stall on its own previous store.
     counts, ones = np.int64(0), 0x0101010101010101
     for place in places:
         counts += 1 << (8 * np.int64(get(structures.poses, place)) & 63)

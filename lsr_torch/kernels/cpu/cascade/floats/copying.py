@@ -58,7 +58,7 @@ def clear(first: int, last: int, bands: Array, array: Array) -> None:
 @kernel
 def filter_bands(first: int, last: int, bands: Array, lr: Array, width: int, taps: Array, phases: Array) -> None:
     for band in range(first, last):
-        # The ring's rows are left to the margin.
+        # Skip the rows of the ring around the image, which are filled by mirroring.
         top = bands[band, CELLS_FROM] + (bands[band, PLACES_FROM] < bands[band, CELLS_FROM])
         for y in range(top, bands[band, CELLS_TO] - (bands[band, PLACES_TO] > bands[band, CELLS_TO])):
             filter_row(lr, y, width, taps, phases, y)

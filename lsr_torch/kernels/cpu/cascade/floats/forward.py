@@ -29,15 +29,15 @@ _CELLS_A_CALL = 2**14
 
 
 class Predictions(NamedTuple):
-    """What a stage found for the cell in each slot. Arrays that nobody will read are empty."""
+    """A stage's results for the cell in each slot. Arrays that the caller did not ask to keep are empty."""
 
     coefficients: Array  # float32 (slots, coefficients)
-    reached: Array  # int32 (batches, trees, BATCH + SLACK): the leaf, counted through all the trees.
+    reached: Array  # int32 (batches, trees, BATCH + SLACK): the leaf's index among the leaves of all the trees.
     components: Array  # float32 (slots, components)
 
 
 class Record(NamedTuple):
-    """What one stage worked with, for the way back."""
+    """What the backward pass needs from one stage."""
 
     basis: Array
     trees: Trees
@@ -90,7 +90,7 @@ def _take_leaves(
 class ForwardPass:
     """One run of a cascade over (N, H, W) images. The constructor finds the first estimate, and `run` does the rest.
 
-    With `keeps_decisions` the records are enough for the input's gradient, and with `keeps_all` for the tables' too.
+    `keeps_decisions` saves enough for the gradient of the input, and `keeps_all` enough for those of the tables too.
     """
 
     def __init__(
@@ -123,7 +123,7 @@ class ForwardPass:
         for index, tables in enumerate(stages):
             record, bands = self._record(index, tables), grid.bands_for(self.spec.stages[index].lattice)
             copying.mirror_margin(self.state, grid.count, grid.state_margin)
-            sources = self.sources(self.state, with_carry=index > 0)  # The first stage would find only zeros there.
+            sources = self.sources(self.state, with_carry=index > 0)  # The carry planes are zero at the first stage.
             self.over_bands(
                 _predict, sources, record.cells, record.basis, record.trees, record.predictions, bands=bands
             )
@@ -162,7 +162,7 @@ class ForwardPass:
         return plane.reshape(grid.count, -1, grid.stride)[:, PADDING:, PADDING:][:, : grid.height, : grid.width]
 
     def sources(self, state: Array, with_carry: bool = True) -> tuple[windows.Source, windows.Source]:
-        """What a stage reads."""
+        """Return the LR image and the state, each with the windows that a stage reads from it."""
         lr, read, _ = self.grid.windows
         skipped = 0 if with_carry else self.spec.stages[0].carry_pixels
         return windows.source(self.lr, lr), windows.source(state, read, read.pixels - skipped)
@@ -202,7 +202,7 @@ class ForwardPass:
             self._lists.clear()
         rule = stage.lattice, stage.flat
         if rule not in self._lists:
-            if not self.keeps_decisions:  # The new list takes the last one's memory.
+            if not self.keeps_decisions:  # The new list reuses the previous list's memory.
                 self._lists.clear()
             cells = CellList.in_memory(self.memory, index * self.keeps_decisions, grid, grid.slots_for(stage.lattice))
             arguments = self.structures, grid.width, LATTICES[stage.lattice], stage.least_contrast, cells

@@ -29,10 +29,10 @@ from lsr_torch.stages.spec import PADDING, CascadeSpec, StageSpec
 Array = np.ndarray
 
 BAND = 32  # The most rows of cells that a thread takes at once.
-# Cells that go through a stage's steps together, so that their values stay in the first cache. It is a whole number of
-# the widest vectors, and fits in a byte.
+# This many cells go through a stage's steps together, so that their values stay in the L1 cache. The number is a
+# multiple of the widest vector, and fits in a byte.
 BATCH = 192
-GROUP = 6  # Sums that share each load of a weight. More would spill registers.
+GROUP = 6  # This many sums share each load of a weight. More would spill registers.
 SLACK = 16  # Vectors and groups run this far past the end of a list.
 
 # The columns of `Grid.bands`: a band's rows of cells, its rows of places, its rows of LR pixels, and its first slot.
@@ -48,7 +48,7 @@ class Pixels(NamedTuple):
 
 
 def _with_slack(windows: BlockWindows) -> BlockWindows:
-    """The last group of a window's pixels runs past its end."""
+    """Pad the offsets, since the last group of a window's pixels reads past their end."""
     return windows._replace(offsets=np.pad(windows.offsets, ((0, 0), (0, GROUP))))
 
 
@@ -77,7 +77,7 @@ class Grid:
 
     def slots_for(self, lattice: str) -> int:
         last = int(self.bands_for(lattice)[-1, FIRST_SLOT])
-        return last + self._band_slots(BAND, density(lattice)) + BATCH  # Kernels look a batch ahead.
+        return last + self._band_slots(BAND, density(lattice)) + BATCH  # Kernels may read one batch past the end.
 
     def _band_slots(self, rows: int, share: float) -> int:
         cells = round_up(min(rows, self.height + 2), PERIOD) * round_up(self.width + 2, PERIOD)
@@ -95,7 +95,7 @@ class Grid:
                 slot += self._band_slots(bottom - top, share)
 
     def _margin(self, plane: Plane, depth: int) -> Array:
-        """Return (pixels, 2): each pixel within `depth` of the first image, beside the one that it mirrors."""
+        """Return (pixels, 2): the address of each margin pixel of the first image, and of the pixel that it mirrors."""
         height, width, origin = self.height * plane.cell, self.width * plane.cell, PADDING * plane.cell
 
         def pairs(y: Array, x: Array) -> Array:
@@ -116,6 +116,6 @@ _cached_grid = lru_cache(maxsize=16)(Grid)
 
 
 def grid_for(shape: tuple[int, ...], spec: CascadeSpec) -> Grid:
-    """A cascade with no stages still needs a state, so it gets that of the least stage."""
+    """Return the cached grid. A cascade with no stages still needs a state, so it gets the smallest possible one."""
     least = StageSpec(spec.scale, 0, 1, 0, 0, 0, 0, 0, 0, ALL, 0)
     return _cached_grid(*shape, spec.stages[0] if spec.stages else least)

@@ -9,7 +9,7 @@ from lsr_torch.kernels.cpu.simd import Vector, convert, fma, get, lane, load, pu
 
 Array = np.ndarray
 
-# Within each half of a vector, as x86's shuffles go.
+# These shuffles stay within each half of a vector, as x86's instructions do.
 _evens, _odds = shuffler(0, 2, 8, 10, 4, 6, 12, 14), shuffler(1, 3, 9, 11, 5, 7, 13, 15)
 _lows, _highs = shuffler(0, 1, 2, 3, 8, 9, 10, 11), shuffler(4, 5, 6, 7, 12, 13, 14, 15)
 
@@ -59,7 +59,7 @@ def _pull(
 def pull_leaves(gradients: Array, rows: int, reached: Array, trees: Trees, summed: Array, out: Array) -> None:
     """Set `out` to the coefficients' gradients, from the components'. `summed` is scratch."""
     size, components = trees.leaves.shape[-2:]
-    if size == 16 and components == 8:  # As constants, the usual sizes unroll.
+    if size == 16 and components == 8:  # Passing the usual sizes as constants lets the compiler unroll the loops.
         _pull(gradients, rows, reached, trees, summed, 16, 8, out)
     else:
         _pull(gradients, rows, reached, trees, summed, size, components, out)
@@ -76,7 +76,7 @@ def sum_leaf_gradients(
     gradients: Array,
     out: Array,
 ) -> None:
-    """Fill these trees of `out` with the gradient of their leaves times the steps."""
+    """Set out[first:last] to the gradients of those trees' dequantised leaves."""
     size, components = out.shape[-2:]
     out[first:last] = 0
     for tree in range(first, last):

@@ -9,8 +9,8 @@ from lsr_torch.kernels.cpu.jit import inline, inner
 from lsr_torch.kernels.cpu.simd import Vector, convert, fma, get, load, prefetch, put, splat
 from lsr_torch.stages.structure import TERMS
 
-CODE_STRIDE = 64  # The bytes that a row's codes take up, however many it has.
-WALKERS = 8  # Rows that walk together, to hide the wait for each other's loads.
+CODE_STRIDE = 64  # The stride of a row of codes, in bytes. It is the same for any number of features.
+WALKERS = 8  # This many rows walk a tree together, so that their loads overlap.
 LANES = 8
 CODE_LANES = 16
 _WEIGHTS_AT_ONCE = 128
@@ -32,7 +32,7 @@ class Trees(NamedTuple):
 
 @inner
 def encode(values: Array, rows: int, gains: Array, terms: Array, trees: Trees, codes: Array) -> None:
-    """Code the coefficients, then put them in the leaves' units. A leaf is linear, so only the codes need the sign."""
+    """Fill `codes`, then multiply `values` by the leaves' `steps`. Leaves are linear, so only codes need the sign."""
     size = values.shape[1]
     for at in range(0, size, CODE_LANES):
         mean, deviation = load(trees.centres, at, CODE_LANES), load(trees.spreads, at, CODE_LANES)
@@ -99,7 +99,7 @@ def _weighted(matrix: Array, at: int, value: float, total: Vector) -> Vector:
 
 @inline
 def _times_matrix(inputs: Array, first: int, size: int, matrix: Array, at: int, components: int) -> Vector:
-    """The `size` inputs from `first` times the LANES columns of an integer matrix that start `at`."""
+    """Multiply `size` inputs from `first` by LANES columns of an integer matrix, starting at its flat index `at`."""
     a = b = c = d = splat(np.float32(0), LANES)
     for index in range(0, size, 4):
         row, value = at + index * components, first + index
@@ -124,7 +124,7 @@ def _apply(
 def apply_leaves(inputs: Array, rows: int, reached: Array, leaves: Array, summed: Array, outputs: Array) -> None:
     """Set outputs[row] to inputs[row] times the sum of the int8 matrices at reached[:, row]."""
     size, components = leaves.shape[-2:]
-    if size == 16 and components == 8:  # As constants, the usual sizes unroll.
+    if size == 16 and components == 8:  # Passing the usual sizes as constants lets the compiler unroll the loops.
         _apply(inputs, rows, reached, leaves, 16, 8, summed, outputs)
     else:
         _apply(inputs, rows, reached, leaves, size, components, summed, outputs)

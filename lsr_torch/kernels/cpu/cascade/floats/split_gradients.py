@@ -1,7 +1,8 @@
-"""`training.cascade.tuning.soft_splits`, for a batch of cells.
+"""The gradient that `training.cascade.tuning.soft_splits` defines, for a batch of cells.
 
-The jump in error between two leaves is the difference of their products with one matrix: the cell's values times its
-gradients. That matrix is rounded to 16 bits, since a cell lies near several splits.
+Moving a cell to another leaf changes the loss by the dot product of the two leaves' difference with one matrix, which
+is the outer product of the cell's values and its gradients. A cell lies near several splits, so that matrix is computed
+once and rounded to 16 bits.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,7 @@ _TINY = 1e-30
 
 
 class CodedBatch(NamedTuple):
-    """A batch of cells on their way back through the trees."""
+    """What the backward pass through the trees needs for a batch of cells."""
 
     rows: int
     codes: Array
@@ -35,8 +36,8 @@ class CodedBatch(NamedTuple):
 
 
 class _Scratch(NamedTuple):
-    products: Array  # int16 (BATCH, leaf size): each cell's matrix,
-    steps: Array  # and its unit.
+    products: Array  # int16 (BATCH, leaf size): each cell's outer product.
+    steps: Array  # The value of one unit in each cell's `products`.
     # For each split that a cell lies near: its row, the node, how far it is, and the leaf on the other side.
     rows: Array
     nodes: Array
@@ -87,7 +88,7 @@ def _near_splits(
 ) -> int:
     """List the splits on each row's path that its code is within `softness` of, each with the leaf on its other side.
 
-    Going level by level, no loop's length depends on a cell.
+    The outer loop is over levels, so that no loop's length depends on the cell.
     """
     near_rows, near_nodes, margins, others = near.rows, near.nodes, near.margins, near.others
     nodes, found = len(features), 0
@@ -145,7 +146,8 @@ def _pull(
             jump *= get(scratch.steps, row)
             slope = jump * (margin - np.copysign(np.float32(softness), margin)) * np.float32(1 / softness**2)
             put(to_thresholds, tree * nodes + node - 1, get(to_thresholds, tree * nodes + node - 1) - slope)
-            # A split on a structure term adds nothing, without a branch that would often be mispredicted.
+            # A split on a structure term adds nothing. Multiplying by zero avoids a branch that would often be
+            # mispredicted.
             feature = get(features, node - 1)
             slope, feature = slope * np.float32(feature < size), min(feature, size - 1)
             at, gain, deviation = row * size + feature, get(batch.gains, row), get(trees.spreads, feature)
@@ -157,9 +159,9 @@ def _pull(
 def pull_splits(
     batch: CodedBatch, trees: Trees, softness: int, scratch: _Scratch, to_thresholds: Array, out: Array
 ) -> None:
-    """Add the splits' part to the gradients of the thresholds and the coefficients."""
+    """Add the soft splits' contribution to the gradients of the thresholds and the coefficients."""
     size, components = trees.leaves.shape[-2:]
-    if size == 16 and components == 8:  # As constants, the usual sizes unroll.
+    if size == 16 and components == 8:  # Passing the usual sizes as constants lets the compiler unroll the loops.
         _pull(batch, trees, 16, 8, softness, scratch, to_thresholds, out)
     elif size == 16 and components == 16:
         _pull(batch, trees, 16, 16, softness, scratch, to_thresholds, out)

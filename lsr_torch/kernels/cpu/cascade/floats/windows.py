@@ -1,4 +1,4 @@
-"""The three products of cells' posed windows with a matrix, straight on the planes.
+"""The three products of cells' posed windows with a matrix, computed in place without gathering the windows.
 
 `project` reads windows through a matrix, `add` is its transpose, and `correlate` gives the matrix's gradient.
 """
@@ -31,7 +31,7 @@ class Source(NamedTuple):
 
 
 class _Steps(NamedTuple):
-    """`length` entries of a table from `first`, each times `pitch`."""
+    """The offsets `table[first : first + length] * pitch`."""
 
     table: Array
     first: int
@@ -122,7 +122,7 @@ def source(plane: Array, windows: BlockWindows, pixels: int | None = None) -> So
 
 @kernel
 def in_blocks(matrix: Array, pixel_at: Array) -> Array:
-    """Lay out a (values, pixels) matrix as `add` takes it: (rows of blocks, poses, values, values a row)."""
+    """Lay out a (values, pixels) matrix as `add` takes it: (rows of blocks, poses, values, values per row)."""
     _, rows, width = pixel_at.shape
     blocks = np.empty((rows, POSES, len(matrix), width), np.float32)
     for row in range(rows):
@@ -185,7 +185,7 @@ def add(
             if not 0 <= y - top - row < len(new):
                 continue
             span, to = cells.row_spans[y - top - row], ((top + row) * stride + top) * pitch
-            if size == 8 and width == 32:  # As constants, the usual sizes unroll.
+            if size == 8 and width == 32:  # Passing the usual sizes as constants lets the compiler unroll the loops.
                 _add_cells(span, cells.in_order, values, 8, blocks[row], 32, new, to)
             elif size == 8 and width == 16:
                 _add_cells(span, cells.in_order, values, 8, blocks[row], 16, new, to)

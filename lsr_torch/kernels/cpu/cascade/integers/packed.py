@@ -1,4 +1,4 @@
-"""A cascade's weights and sizes as the integer kernels take them. Packing is slow, so the results are kept."""
+"""A cascade's weights and sizes as the integer kernels take them. Packing is slow, so the results are cached."""
 
 import threading
 from collections import OrderedDict
@@ -25,14 +25,14 @@ _MODELS_KEPT = 6
 # What the kernels need to know of each stage besides its weights.
 STAGE = np.dtype(
     [
-        ("lattice", np.int64),  # Its bits.
+        ("lattice", np.int64),  # The lattice's bits, as in LATTICES.
         ("least_contrast", np.float32),
         ("trees", np.int64),
         ("depth", np.int64),
         ("first_leaf", np.int64),  # Where its trees start, in both `nodes` and `leaves`.
-        ("pairs", np.int64),  # How many it reads.
-        ("above", np.int64),  # The rows of blocks above its own that a cell reads,
-        ("below", np.int64),  # and those below that it reads or writes.
+        ("pairs", np.int64),  # The number of pairs that the stage reads.
+        ("above", np.int64),  # A cell reads this many rows of blocks above its own.
+        ("below", np.int64),  # A cell reads or writes this many rows of blocks below its own.
         ("wait", np.int64),  # A cell's corrections are held back until this many more rows have read the state.
     ],
     align=True,
@@ -40,7 +40,7 @@ STAGE = np.dtype(
 
 
 class PackedCascade(NamedTuple):
-    """Arrays that have an axis of stages have it first. `stages.packing` gives the other axes."""
+    """An array with an axis of stages has that axis first. `stages.packing` describes the other axes."""
 
     stages: Array  # STAGE
     taps: Array  # The start filter.
@@ -91,8 +91,8 @@ def _pack(start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec) -> Pa
 
 class _Kept(NamedTuple):
     packed: PackedCascade
-    sources: list[memoryview]  # The tensors' own memory, which this keeps from being reused,
-    copies: list[bytearray]  # and what it held when they were packed.
+    sources: list[memoryview]  # Views of the tensors' memory. Holding them stops that memory from being reused.
+    copies: list[bytearray]  # The tensors' bytes at the time when they were packed.
 
 
 _kept: OrderedDict[Hashable, _Kept] = OrderedDict()
@@ -100,9 +100,9 @@ _lock = threading.Lock()
 
 
 def packed(start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec) -> PackedCascade:
-    """Pack the weights, unless that has been done and they are unchanged.
+    """Return the packed weights, from the cache if they have not changed.
 
-    Their bytes are compared, since a change through `.data` or NumPy leaves no other trace.
+    Their bytes are compared, since a change through `.data` or NumPy does not update a tensor's version.
     """
     tensors = [start, *(table for tables in stages for table in tables)]
     key = spec, *map(Tensor.data_ptr, tensors)

@@ -122,7 +122,7 @@ def write_rows(
                 put(smooth, to + x, load(smooth, to + x, LANES) + change)
         for line in range(scale):
             at = (y * scale + line) * width * scale
-            if scale == 2:  # As constants, the usual scales interleave in vectors.
+            if scale == 2:  # Passing the usual scales as constants lets the compiler vectorise the interleaving.
                 _interleave(smooth, line * 2, 2, width, output, at)
             elif scale == 3:
                 _interleave(smooth, line * 3, 3, width, output, at)

@@ -29,11 +29,11 @@ from lsr_torch.stages.spec import CascadeSpec
 Array = np.ndarray
 Four = tuple[Vector, Vector, Vector, Vector]
 
-# Cells that go through the steps together, so that their values stay in the first cache. It is a whole number of the
-# widest vectors, and fits in a byte.
+# This many cells go through the steps together, so that their values stay in the L1 cache. The number is a multiple of
+# the widest vector, and fits in a byte.
 BATCH = 192
-ROOM = BATCH + 16  # Prefetching looks past a batch's end.
-_GROUP = 4  # Cells of one pose, which share each load of the basis.
+ROOM = BATCH + 16  # Prefetching reads indices past the end of a batch.
+_GROUP = 4  # This many cells of one pose share each load of the basis.
 _CELLS_AHEAD = 8
 _CACHE_LINE = 64
 
@@ -44,7 +44,7 @@ class Batch(NamedTuple):
     """What one step hands to the next. Coefficients are held in runs of 16, as (runs, ROOM, 16)."""
 
     by_pose: Array  # int32 (poses, ROOM): the cells of each pose.
-    gains: Array  # float32 (ROOM,): what turns a cell's projections into the coefficients that are coded.
+    gains: Array  # float32 (ROOM,): the factor from a cell's integer projections to the features that are coded.
     terms: Array  # int32 (ROOM, TERM_WORDS)
     projections: Array  # int32
     codes: Array  # uint8, of the coefficients
@@ -72,7 +72,7 @@ class Batch(NamedTuple):
 @inline
 def _gather(window: Window, places: Array, batch: Batch) -> np.int64:
     """Collect the cells' structures, and sort the cells by pose. Return each pose's count, as a byte of one word."""
-    structures, counts = window.structures, np.int64(0)  # A count in memory would wait for its own last store.
+    structures, counts = window.structures, np.int64(0)  # A count in memory would stall on its own previous store.
     for cell in range(len(places)):
         place = np.int64(get(places, cell))
         pose = np.int64(get(structures.poses, place))
@@ -163,7 +163,7 @@ def _project(
 def project(window: Window, geometry: Geometry, model: PackedCascade, index: int, places: Array, batch: Batch) -> None:
     """Fill the batch's codes, terms and values."""
     counts, size = _gather(window, places, batch), model.value_factors.shape[1]
-    if size == 16:  # As a constant, the usual size unrolls.
+    if size == 16:  # Passing the usual size as a constant lets the compiler unroll the loops.
         _project(window, geometry, model, index, places, counts, 16, batch)
     else:
         _project(window, geometry, model, index, places, counts, size, batch)
@@ -217,7 +217,8 @@ def _apply_leaves(leaves: Array, count: int, size: int, components: int, trees: 
 def apply_leaves(model: PackedCascade, index: int, count: int, batch: Batch, out: Array) -> None:
     """Fill `out` with the cells' components. This may write one cell further."""
     size, components, trees = model.value_factors.shape[1], out.shape[1], model.stages[index].trees
-    if size == 16 and components == 8 and trees == 2:  # As constants, the usual sizes unroll.
+    # Passing the usual sizes as constants lets the compiler unroll the loops.
+    if size == 16 and components == 8 and trees == 2:
         _apply_leaves(model.leaves, count, 16, 8, 2, batch)
     elif size == 16 and components == 8 and trees == 1:
         _apply_leaves(model.leaves, count, 16, 8, 1, batch)
@@ -248,7 +249,7 @@ def _blend(window: Window, decoder: Array, places: Array, values: Array, compone
     half = splat(np.int32(2 ** (WEIGHT_BITS - 1)), RUN)
     for cell in range(len(places)):
         place, first = np.int64(get(places, cell)), cell * components
-        # The first eight are held as vectors, since the compiler would load them again after every store.
+        # The first eight components stay in registers. Otherwise the compiler would reload them after every store.
         pose, eight = np.int64(get(window.structures.poses, place)), _eight(values, first)
         for row in range(rows):
             for run in range(runs):
@@ -267,7 +268,8 @@ def blend(window: Window, model: PackedCascade, index: int, places: Array, compo
     """Decode the cells' components, and add their windows to the state."""
     decoder, size = model.decoder[index], components.shape[1]
     rows, runs = decoder.shape[1], decoder.shape[2]
-    if size == 8 and rows == 2 and runs == 1:  # As constants, the usual sizes unroll.
+    # Passing the usual sizes as constants lets the compiler unroll the loops.
+    if size == 8 and rows == 2 and runs == 1:
         _blend(window, decoder, places, components, 8, 2, 1)
     elif size == 8:
         _blend(window, decoder, places, components, 8, rows, runs)

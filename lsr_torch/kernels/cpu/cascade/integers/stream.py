@@ -23,23 +23,24 @@ from lsr_torch.stages.structure import STRUCTURE_REACH, TERMS
 
 Array = np.ndarray
 
-# The window keeps this many rows above the first that is unfinished, and as many below the last that is estimated.
+# The buffer keeps this many rows above the first unfinished row, and as many below the last estimated one.
 KEPT_ROWS = 2 * PADDING
 _ALL_READY, _NONE_READY = 2**40, -(2**40)
 
 # How far a stage has come in a strip.
 PROGRESS = np.dtype(
     [
-        ("predicted", np.int64),  # The first row of cells that it has not visited,
-        ("stop", np.int64),  # and the first that it need not visit.
+        ("predicted", np.int64),  # The first row of cells that the stage has not visited.
+        ("stop", np.int64),  # The first row of cells that it need not visit.
         ("mirrored", np.int64),  # The first row of blocks whose margins it has not filled.
         ("waiting", np.int64),  # How many cells' corrections it holds back.
     ]
 )
 
 
-# A thread's claim is its rows of the batch, counted through all the images: the first that it has not begun on, and the
-# first that is not its own. Another thread may lower the end at any time. Rows that both then do get the same bits.
+# A claim is the range of rows that a thread will enlarge, counted through all the images of the batch. FRONT is the
+# first row that it has not begun, and END is the end of the range. Another thread may lower END at any time to steal
+# work. A row may then be computed twice, which is safe because both threads get the same bits.
 FRONT, END = range(2)
 
 
@@ -49,8 +50,9 @@ class Strip(NamedTuple):
     image: int
     first: int
     last: int
-    visited: Array  # int64 (stages, 2): the start and the stop of the rows of cells that can affect them.
-    overhangs: Array  # int64 (PERIOD, stages): how far such a stop lies below an earlier `last`, by its parity.
+    visited: Array  # int64 (stages, 2): for each stage, the range of rows of cells that can affect the strip.
+    # int64 (PERIOD, stages): how far below `last` each stage must stop, for an even and for an odd `last`.
+    overhangs: Array
     claim: Array  # int64 (2,)
 
 
@@ -59,9 +61,10 @@ class Scratch(NamedTuple):
     first_lines: Array  # For `start_state`.
     last_lines: Array  # For `write_rows`.
     smooth: Array
-    places: Array  # int32 (cells,): those that a stage is working on,
-    components: Array  # int16 (cells, components): and their components.
-    waiting_places: Array  # int64 (stages, cells): those that each stage holds back, counted from the image's row 0.
+    places: Array  # int32 (cells,): the places of the cells that a stage is working on.
+    components: Array  # int16 (cells, components): the components of those cells.
+    # int64 (stages, cells): the places whose corrections each stage holds back, counted from the image's row 0.
+    waiting_places: Array
     waiting_components: Array
     batch: Batch
 
@@ -83,9 +86,9 @@ class Scratch(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """What each stage found at each place of the padded images. Arrays that nobody will read are empty."""
+    """Each stage's results at each place of the padded images. Arrays that the caller does not need are empty."""
 
-    image_places: int = 0  # From one image of a batch to the next.
+    image_places: int = 0  # The number of places from one image of a batch to the next.
     leaves: Array = np.empty((0, 0, 0), np.uint16)  # (stages, places, trees): the leaf of each tree.
     values: Array = np.empty((0, 0, 0), np.int16)  # (stages, places, coefficients)
     components: Array = np.empty((0, 0, 0), np.int16)  # (stages, places, components)
@@ -133,7 +136,7 @@ def _advance(
 ) -> int:
     """Take a stage as far as `ready` rows of blocks allow, and return how many it leaves ready for the next."""
     own, progress, stride = model.stages[index], every_progress[index], window.state.shape[1]
-    if ready != _ALL_READY:  # The rows that a margin mirrors must all be at the same stage.
+    if ready != _ALL_READY:  # A margin mirrors several rows, so they must all have finished the same stage.
         ready = min(ready, geometry.height - EDGE) if min(ready, geometry.height - EDGE) >= EDGE else _NONE_READY
     end = min(ready - own.below, progress.stop)
     if end > progress.predicted:
@@ -144,7 +147,7 @@ def _advance(
         _copy_components(scratch.waiting_components[index], 0, components, waited)
         count = waited
         for y in range(progress.predicted, end):
-            # A load that straddles the last store must wait for it, so neighbours in a row are listed apart.
+            # A load that partly overlaps the previous store stalls, so even and odd columns are listed separately.
             for columns in (EVEN_COLUMNS, ODD_COLUMNS):
                 if columns_on(own.lattice, y) & columns:
                     contrasts = window.structures.contrasts
@@ -171,11 +174,11 @@ def _advance(
 
 @inline
 def _end_at(last: int, strip: Strip, every_progress: Array) -> int:
-    """Stop each stage where the rows before `last` allow. Return the first row of cells that no stage will visit."""
+    """Shorten the strip to end before row `last`. Return the first row of cells that no stage will visit."""
     bottom = last + 1
     for index in range(len(every_progress)):
         progress = every_progress[index]
-        # A stage that has gone further still needs one more turn, to add the corrections that it holds back.
+        # A stage that is already past the new end must run once more, to add the corrections that it holds back.
         progress.stop = min(progress.stop, max(last + strip.overhangs[last % PERIOD, index], progress.predicted + 1))
         bottom = max(bottom, progress.stop)
     return bottom
@@ -206,7 +209,7 @@ def stream(
     centres, spreads = model.centres[0, -TERMS:], model.spreads[0, -TERMS:]
     analysis = Analysis(window.rounded, window.phases, geometry.neighbours, width, centres, spreads)
 
-    # Each of these is the first row that has not been through one kind of work.
+    # Each of these variables is the first row that has not yet been estimated, described, written or loaded.
     estimated, described, written = max(top - PADDING, -PADDING), top, first
     loaded, origin = max(estimated - len(model.taps) // 2, -PADDING), top - KEPT_ROWS
     while written < last:
@@ -250,6 +253,6 @@ def stream(
 
 
 def rows_held(model: PackedCascade, band: int) -> int:
-    """The most rows that `stream` needs in its window at once."""
+    """Return the most rows that `stream` needs in its buffer at once."""
     lags = model.stages["below"] + np.maximum(model.stages["wait"], model.stages["above"])
     return int(lags.sum()) + band + 2 * (KEPT_ROWS + EDGE + PADDING)

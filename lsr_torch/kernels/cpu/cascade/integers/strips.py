@@ -1,4 +1,4 @@
-"""Sharing a batch of images among threads. Each takes its own strips of rows, and repeats a few of its neighbours'."""
+"""Sharing a batch of images among threads. Each takes strips of rows, and recomputes a few rows at their edges."""
 
 import threading
 from functools import lru_cache
@@ -23,7 +23,8 @@ Array = np.ndarray
 _BAND_CELLS = 2**13
 _LEAST_BAND, _MOST_BAND = 4, 64
 _LEAST_CELLS_A_THREAD = 2**12
-# The work of a row is guessed from cells this far apart, in visits. The work on every cell counts as part of one.
+# A row's cost is estimated from cells this far apart, in units of one visit. _FIXED_WORK is the cost of the work that
+# every cell needs, even a flat one.
 _SAMPLE_STEP = 16
 _FIXED_WORK = 0.6
 _GRADIENT_BINS = 64
@@ -31,7 +32,7 @@ _GRADIENT_BINS = 64
 
 @kernel
 def _add_up_work(images: Array, stages: Array, work_at: Array, done: Array) -> None:
-    """Fill `done` with the work up to each row of all the images. `work_at` is scratch, with a value per gradient."""
+    """Fill `done` with the cumulative cost of the rows of all the images. `work_at` is scratch, indexed by gradient."""
     (_, height, width), total = images.shape, 0.0
     for gradient in range(len(work_at)):
         quarters = 0
@@ -70,20 +71,20 @@ def _rows_visited(spec: CascadeSpec, first: int, last: int, height: int) -> Arra
 
 @lru_cache(maxsize=16)
 def _overhangs(spec: CascadeSpec) -> Array:
-    far = PERIOD * (spec.reach + 1)  # From both edges of an image.
+    far = PERIOD * (spec.reach + 1)  # A row this far down is not affected by either edge of an image twice as tall.
     return np.stack([_rows_visited(spec, 0, last, 2 * far)[:, 1] - last for last in range(far, far + PERIOD)])
 
 
 def run_claim(
     images: Array, claim: Array, model: PackedCascade, spec: CascadeSpec, memory: Memory, output: Array, trace: Trace
 ) -> Window:
-    """Fill a claim's rows of the output on this thread. Return the window, which holds the last of those rows."""
+    """Fill a claim's rows of the output on this thread. Return the row buffer, which holds the last of those rows."""
     _, height, width = images.shape
     band = band_rows(width)
 
     def make_room() -> tuple[Window, Scratch, Geometry, Array]:
         held = rows_held(model, band)
-        # Twice the rows that are needed let the window slide only now and then.
+        # With twice the rows that are needed, the buffer seldom has to slide.
         window = Window.in_memory(memory, min(2 * held, held + height), width, spec.stages[0])
         scratch, geometry = Scratch.in_memory(memory, window, model, spec), geometry_for(height, width, spec.stages[0])
         return window, scratch, geometry, _overhangs(spec)
@@ -100,7 +101,7 @@ def run_claim(
 
 
 def _take_over(claims: Array, own: Array, repeated: int) -> bool:
-    """Claim two thirds of the rows that the slowest thread has left, unless the `repeated` rows would cost more."""
+    """Steal two thirds of the rows that the slowest thread has left, unless there are no more than `repeated`."""
     front, end = (slowest := claims[(claims[:, END] - claims[:, FRONT]).argmax()]).tolist()
     if end - front <= repeated:
         return False
@@ -112,7 +113,7 @@ def _take_over(claims: Array, own: Array, repeated: int) -> bool:
 def enlarge(images: Array, model: PackedCascade, spec: CascadeSpec, output: Array, trace: Trace) -> None:
     """Enlarge contiguous (N, H, W) images into (N, sH, sW)."""
     count, height, _ = images.shape
-    # Each cut repeats about this many rows, so a shorter strip would be mostly its neighbours' work.
+    # About this many rows are computed twice at each cut, so a shorter strip would mostly repeat its neighbours' work.
     repeated = int(_overhangs(spec).max()) + PADDING
     most = min(images.size // _LEAST_CELLS_A_THREAD, count * max(height // repeated, 1))
     parts, lock = max(min(thread_count(), most), 1), threading.Lock()
@@ -121,7 +122,7 @@ def enlarge(images: Array, model: PackedCascade, spec: CascadeSpec, output: Arra
     def run(part: int, _: int) -> None:
         with borrowed() as memory:
             more = True
-            while more:  # Cores are seldom equally fast, so a thread that is done helps another.
+            while more:  # Cores are seldom equally fast, so a thread that finishes steals work from another.
                 run_claim(images, claims[part], model, spec, memory, output, trace)
                 with lock:
                     more = _take_over(claims, claims[part], repeated)

@@ -1,7 +1,8 @@
 """Finding a batch's leaves, for a vector of cells at once.
 
-No processor gathers bytes. So each cell's code is chosen among all those that it might be, by the bits of its position
-along the level, and its threshold is looked up in the level's table by a byte shuffle.
+No processor has a gather instruction for bytes. So each cell's code is selected from all the candidates by a tree of
+blends, on the bits of its node's position in the level. Its threshold is looked up in the level's table by a byte
+shuffle.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +22,8 @@ Array = np.ndarray
 LANES = 32
 _SHUFFLED = 16  # The bytes that one shuffle chooses among.
 _BYTES, _WORDS = ir.VectorType(ir.IntType(8), LANES), ir.VectorType(ir.IntType(32), LANES)
-# Down to this level there are no more nodes than features, so a code is chosen by its node and not by its feature.
+# Down to this level, there are no more nodes than features. It is then cheaper to select a code by node than by
+# feature.
 _LAST_LEVEL_BY_NODE = 5
 
 
@@ -29,17 +31,18 @@ class Nodes(NamedTuple):
     """The nodes of all the trees, each tree's numbered as in `packing.node_table`."""
 
     features: Array  # int8 (nodes,)
-    thresholds: Array  # int8 (nodes,): less 128, since x86 compares only signed bytes.
+    thresholds: Array  # int8 (nodes,): the thresholds minus 128, since x86 compares only signed bytes.
 
     @classmethod
     def from_table(cls, table: Array) -> "Nodes":
-        table = np.pad(table, ((0, _SHUFFLED), (0, 0)))  # A shuffle's table may run past a small tree.
+        # A shuffle loads 16 entries, which may run past the end of a small tree.
+        table = np.pad(table, ((0, _SHUFFLED), (0, 0)))
         return cls(table[:, 0].astype(np.int8), (table[:, 1] - 128).astype(np.int8))
 
 
 @inner
 def to_columns(codes: Array, at: int, count: int, columns: Array, feature: int) -> None:
-    """Copy 16 codes of each cell into (vectors, features, LANES), less 128. `at` counts bytes."""
+    """Transpose 16 codes of each cell into (vectors, features, LANES), and subtract 128. `at` is in bytes."""
     for cell in range(0, count, LANES):
         to = (cell // LANES * columns.shape[1] + feature) * LANES
         transpose_codes(codes, (at + cell * 16) // codes.itemsize, columns, to, LANES)
@@ -80,7 +83,7 @@ class _Descent:
     def _choose(
         self, index: ir.Value, bits: Sequence[int], option: Callable[[int], ir.Value], first: int = 0
     ) -> ir.Value:
-        """Give each cell `option` of these bits of its index. Going depth first needs the fewest registers."""
+        """Select `option(n)` for each cell, where n is these bits of its index. Depth-first order saves registers."""
         if not bits:
             return option(first)
         clear, set_ = (self._choose(index, bits[:-1], option, first + add) for add in (0, 2 ** bits[-1]))
@@ -102,7 +105,10 @@ class _Descent:
         return self._choose(along, range(4, level), shuffled)
 
     def _code_of(self, feature: ir.Value) -> ir.Value:
-        """Features come in runs of 16, and the number of runs is known only when the kernel runs."""
+        """Select each cell's code for its `feature`.
+
+        The loop is over runs of 16, whose number is known only at run time.
+        """
         builder, whole = self.builder, self.feature_count.type
         code = cgutils.alloca_once_value(builder, _all(0))
         with cgutils.for_range_slice(builder, whole(0), self.feature_count, whole(16)) as (first, _):
@@ -125,7 +131,8 @@ def _descend(typing: Any, columns: Any, features: Any, thresholds: Any, depth: A
         ]
         shuffles, feature_count = has_feature(context, "avx2"), builder.extract_value(arrays[0].shape, 0)
         descent = _Descent(builder, shuffles, arrays[0].data, feature_count)
-        # A byte can count the nodes of nine levels. Without shuffles, the last two are quicker to walk cell by cell.
+        # A byte can hold a node's position in the first nine levels. Without shuffles, the last two of those are
+        # quicker to walk cell by cell.
         most, depth = values[3].type(9 if shuffles else 7), values[3]
         along, turn = (cgutils.alloca_once_value(builder, _all(0)) for _ in range(2))
         for level in range(most.constant):

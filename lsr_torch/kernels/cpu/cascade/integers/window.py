@@ -1,7 +1,7 @@
-"""The rows of an image that a thread is working on, and the tables of addresses in them.
+"""The buffer of rows that a thread is working on, and the tables of addresses in it.
 
-The window holds each plane's latest rows, and slides down the image. Its row 0 is the image's row `origin`, and a
-cell's place is its flat index in the window.
+The buffer holds each plane's latest rows, and slides down the image. Its row 0 is the image's row `origin`, and a
+cell's place is its flat index in the buffer.
 """
 
 from functools import lru_cache
@@ -24,7 +24,7 @@ EDGE = PADDING + 1
 
 
 class Margins(NamedTuple):
-    """What lies around the image in one array, as pairs of a target and the source that it mirrors."""
+    """The margins of one array, as pairs of a target address and the source address that it mirrors."""
 
     columns: Array  # int64 (values, 2): offsets in any row of places.
     rows: Array  # int64 (lines, 3): the target's row, then both offsets from the image's row 0.
@@ -82,11 +82,11 @@ def geometry_for(height: int, width: int, stage: StageSpec) -> Geometry:
 
 
 class Window(NamedTuple):
-    """Each array's first axis is the window's rows."""
+    """The latest rows of every plane. Each array's first axis is the rows."""
 
-    given: Array  # float32 (rows, stride): the LR image,
-    rounded: Array  # the same as the stages see it,
-    lr: Array  # and that as int16.
+    given: Array  # float32 (rows, stride): the LR image.
+    rounded: Array  # float32 (rows, stride): the LR image, clamped and rounded to fixed point.
+    lr: Array  # int16 (rows, stride): the same values as integers.
     phases: Array  # float32 (rows, phases, stride): the rounded first estimate.
     structures: Structures
     state: Array  # int16 (rows, stride, values in a block)
@@ -134,7 +134,7 @@ def _move_up(array: Array, by: int, rows: int) -> None:
 
 @inner
 def slide(window: Window, by: int, rows: int) -> None:
-    """Move the window down the image, and keep `rows` rows."""
+    """Slide the buffer `by` rows down the image, keeping `rows` rows."""
     _move_up(window.given, by, rows)
     _move_up(window.rounded, by, rows)
     _move_up(window.lr, by, rows)

@@ -1,1 +1,1 @@
-"""Tuning on a GPU, where a step is the same launches every time and the host does not wait for them."""
+"""Tuning on a GPU, where every step launches the same kernels and the host does not wait for them."""

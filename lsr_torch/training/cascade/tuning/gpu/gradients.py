@@ -56,7 +56,7 @@ class ByTriton(ByAutograd):
             self._replayed = Replayed(
                 partial(_by_triton, self.start, self.spec, self.tuning, stages, self._batch), device
             )
-            self._replayed()  # This result is dropped at once, so that its memory is free for the graph.
+            self._replayed()  # This warm-up call's result is dropped at once, so that its memory is free for the graph.
         for target, source in zip(self._batch, batch, strict=True):
             upload(target, source)
         return self._replayed()
@@ -70,7 +70,10 @@ class ByTriton(ByAutograd):
     def _on_probe(
         self, way: Callable[..., list[Gradients]], probe: Tensor, stages: Sequence[StageTables], spec: CascadeSpec
     ) -> list[Tensor]:
-        """The target is the probe moved by a pixel, so that the error is large whatever the cascade does."""
+        """Return the gradients on the probe.
+
+        The target is shifted by a pixel, so that the error is large for any cascade.
+        """
         target, patterns = probe.roll(1, -1), min(self.tuning.patterns, 1)
         hr = enlarge(target, spec.scale, "lanczos").contiguous()
         batch = Batch(probe.repeat(1 + patterns, 1, 1, 1), hr, target[:patterns], torch.zeros_like(probe[:patterns]))

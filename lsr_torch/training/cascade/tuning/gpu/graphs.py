@@ -17,9 +17,9 @@ def upload(target: Tensor, source: Tensor) -> None:
 
 
 class Replayed(Generic[Result]):
-    """Calls `work` as it is the first time, which compiles its kernels, and from then on replays its graph.
+    """Calls `work` directly the first time, which compiles its kernels. Later calls replay it as a CUDA graph.
 
-    `work` must read tensors that are only ever changed in place. Replays all return one result, with new values.
+    The tensors that `work` reads must only be changed in place. Every replay returns the same tensors, with new values.
     """
 
     def __init__(self, work: Callable[[], Result], device: torch.device) -> None:
@@ -40,7 +40,7 @@ class Replayed(Generic[Result]):
     def _capture(self) -> None:
         graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(self._device)
         try:
-            # A capture that fails does not give the old stream back, so the outer block does that.
+            # A failed capture does not restore the previous stream, so the outer context manager does that.
             with torch.cuda.stream(stream), torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
                 result = self._work()
         except torch.OutOfMemoryError:

@@ -62,7 +62,10 @@ def _move(
 
 
 class StackedLearner(Learner):
-    """Changes `network` in place, on a GPU. Gradients that stay in the same tensors let it replay its step."""
+    """Updates `network` in place, on a GPU.
+
+    The step is replayed as a graph while the gradients' tensors stay the same.
+    """
 
     def __init__(self, network: Cascade, tuning: Tuning) -> None:
         super().__init__(network, tuning)
@@ -72,9 +75,9 @@ class StackedLearner(Learner):
         for index, learner in enumerate(self.leaves):
             alike[learner.leaves.shape][index] = learner
         thresholds = self.thresholds if tuning.softness and tuning.threshold_rate else None
-        # A graph would keep a number as it was at the capture, so the rates are a tensor.
+        # A graph would freeze a Python number at its value during the capture, so the rates are a tensor.
         self._rates = torch.zeros(len(Rates._fields), device=network.settings.device)
-        # A method would make a cycle of references, and the collector might then free one graph while another is
+        # A bound method would make a reference cycle. The garbage collector might then free one graph while another is
         # being captured, which CUDA forbids.
         self._move = partial(_move, dense, thresholds, list(map(_LeafStack, alike.values())), self._rates)
         self._found: Sequence[Gradients] = ()
