@@ -21,7 +21,7 @@ from lsr_torch.stages.tables import StageTables
 
 Run = Callable[[Tensor], Tensor]
 # From an image and a cascade to some gradients.
-Pull = Callable[[Tensor, Sequence[StageTables], CascadeSpec], Sequence[Tensor]]
+Backward = Callable[[Tensor, Sequence[StageTables], CascadeSpec], Sequence[Tensor]]
 
 _PROBE_SIZE = (41, 49)
 _TURNS_IN_THE_PROBE = 8
@@ -128,7 +128,7 @@ def _few_stages(stages: Sequence[StageTables], spec: CascadeSpec) -> tuple[list[
     return [stages[index] for index in chosen], replace(spec, stages=tuple(spec.stages[index] for index in chosen))
 
 
-def _gradient_problem(kernels: Pull, reference: Pull, *arguments: Any) -> str:
+def _gradient_problem(kernels: Backward, reference: Backward, *arguments: Any) -> str:
     expected = reference(*arguments)
     try:
         for found, wanted in zip(kernels(*arguments), expected, strict=True):
@@ -144,8 +144,8 @@ def _gradient_problem(kernels: Pull, reference: Pull, *arguments: Any) -> str:
 
 def gradients_agree(
     kind: Hashable,
-    kernels: Pull,
-    reference: Pull,
+    kernels: Backward,
+    reference: Backward,
     stages: Sequence[StageTables],
     spec: CascadeSpec,
     device: torch.device,

@@ -13,7 +13,7 @@ from lsr_torch.frozen import Frozen
 from lsr_torch.imaging.activity import ACTIVITIES, ACTIVITY_REACH, POOLING, activities, blurred, ring_differences
 from lsr_torch.imaging.chroma import GATES, SHADE_MARGIN, TERMS
 from lsr_torch.imaging.colour import WHITE
-from lsr_torch.kernels.paired import paired
+from lsr_torch.kernels.autograd import with_backward
 from lsr_torch.kernels.tables import ChromaTables
 from lsr_torch.models.network import State, require
 
@@ -112,12 +112,14 @@ class Chroma(Frozen):
     def on_numba(self, planes: Tensor) -> Tensor:
         """`forward` by the CPU kernel, wherever the weights are."""
         from lsr_torch.kernels.cpu.chroma.lines import fit_lines
-        from lsr_torch.kernels.cpu.chroma.lines_gradient import pull_lines
+        from lsr_torch.kernels.cpu.chroma.lines_gradient import lines_backward
 
         if torch._C._are_functorch_transforms_active():  # The tables would then have no storage for a kernel to read.
             return self(planes)
         model = self._for_kernels()
-        return paired(partial(fit_lines, model=model), partial(pull_lines, model=model), self.forward, planes)
+        return with_backward(
+            partial(fit_lines, model=model), partial(lines_backward, model=model), self.forward, planes
+        )
 
     def add_colour(self, luma: Tensor, image: Tensor, scale: int, pixel_range: float) -> Tensor:
         """Give enlarged luma the colour of the RGB `image`, in one pass of the CPU kernels and with no gradient."""

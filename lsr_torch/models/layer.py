@@ -236,7 +236,7 @@ class LSR(nn.Module):
         on_numba = kernels is True and holds_values(lr) and lr.is_cpu and _get_current_dispatch_mode() is None
         colour: ModuleType = plain_colour
         if on_numba:
-            colour = import_module("lsr_torch.kernels.cpu.chroma." + ("learning" if learning else "colour"))
+            colour = import_module("lsr_torch.kernels.cpu.chroma." + ("differentiable" if learning else "colour"))
         image = lr if lr.dtype == torch.float64 else lr.float()
         if self.chroma is None or lr.shape[1] == 1:
             luma, rest = colour.split(image, self.pixel_range)

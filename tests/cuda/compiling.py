@@ -65,11 +65,11 @@ def launch_a_tuning_step(network, crops=2, side=16):
 
 def _launch_all():
     from lsr_torch.kernels.triton.cascade import run_cascade
-    from lsr_torch.kernels.triton.gradient.passes import pull_back
+    from lsr_torch.kernels.triton.gradient.passes import run_backward
 
     network, lr = lsr_torch.LSR("cascade", stages=2, int16=True, **USUAL).network, torch.zeros(1, 1, 16, 16)
     cascade = network.start.weight, [stage.tables() for stage in network.stages], network.spec
-    pull_back(run_cascade(lr, *cascade), lr, *cascade, to_tables=False)
+    run_backward(run_cascade(lr, *cascade), lr, *cascade, to_tables=False)
     launch_a_tuning_step(network.rebuilt({}, int16=False))
 
 

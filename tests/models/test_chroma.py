@@ -12,7 +12,7 @@ from lsr_torch.errors import ModelFileError, UsageError
 from lsr_torch.imaging import chroma
 from lsr_torch.imaging.colour import LUMA_FLOOR, LUMA_SPAN, to_luma
 from lsr_torch.imaging.resize import enlarge
-from lsr_torch.kernels.cpu.chroma import colour, learning, sharing
+from lsr_torch.kernels.cpu.chroma import colour, differentiable, sharing
 from lsr_torch.models.chroma import Chroma
 
 SIZES = [(1, 1), (1, 9), (7, 1), (16, 8), (61, 43)]
@@ -51,7 +51,7 @@ def test_the_merging_kernels_match_the_definition(name, planes, clips, scale, si
     inputs = noise(2, 1, size[0] * scale, size[1] * scale), (noise(2, planes, *size) - 0.5) / 2
     ours, expected = (
         value_and_gradients(lambda *given, module=module: getattr(module, name)(*given, scale, 3.0, *clips), *inputs)
-        for module in (learning, chroma)
+        for module in (differentiable, chroma)
     )
     assert_close(ours, expected, rtol=1e-3, atol=1e-4)
 
@@ -62,7 +62,7 @@ def test_the_splitting_kernels_match_the_definition(name):
     image[0, 1, 3, :4] = torch.tensor([torch.nan, torch.inf, -torch.inf, 1e30])
     ours, expected = (
         value_and_gradients(lambda given, module=module: torch.cat(getattr(module, name)(given, 3.0), 1), image)
-        for module in (learning, chroma)
+        for module in (differentiable, chroma)
     )
     assert_close(ours, expected)
 
@@ -197,7 +197,7 @@ def test_threads_give_the_same_gradient(with_chroma):
 
     def pulled(threads):
         def coloured(image, luma):
-            return learning.merge_lines(luma, stage.on_numba(learning.split_planes(image, 1)[1]), 3, 1)
+            return differentiable.merge_lines(luma, stage.on_numba(differentiable.split_planes(image, 1)[1]), 3, 1)
 
         with thread_count(threads):
             return value_and_gradients(coloured, noise(1, 3, 131, 9), noise(1, 1, 393, 27))

@@ -109,12 +109,12 @@ def _mirrored(index: int, size: int) -> int:
 
 
 @kernel
-def pull_still_pixels(past: Array, luma: Array, weights: tuple[np.float32, ...], out: Array) -> None:
-    """Blend `luma` toward `past`. The weight is `pull` where motion is below `still`, and falls to 0 at `moving`."""
-    pull, still, moving, drift_weight, pixel_weight = weights
+def smooth_still_pixels(past: Array, luma: Array, weights: tuple[np.float32, ...], out: Array) -> None:
+    """Blend `luma` toward `past`, by `strength` where motion is below `still`, falling to 0 at `moving`."""
+    strength, still, moving, drift_weight, pixel_weight = weights
     height, width = luma.shape
     sums, squares = np.empty(width + 2 * _HALF, np.float32), np.empty(width + 2 * _HALF, np.float32)
-    share, slope, zero = np.float32(1 / WINDOW**2), pull / (moving - still), np.float32(0)
+    share, slope, zero = np.float32(1 / WINDOW**2), strength / (moving - still), np.float32(0)
     for y in range(height):
         for x in range(width + 2 * _HALF):
             put(sums, x, zero)
@@ -138,4 +138,4 @@ def pull_still_pixels(past: Array, luma: Array, weights: tuple[np.float32, ...],
             motion, own = power * share + drift_weight * mean * mean, pixel_weight * change * change
             weight = (moving - (motion if motion > own else own)) * slope
             weight = weight if weight > zero else zero
-            put(out, y * width + x, value + (weight if weight < pull else pull) * change)
+            put(out, y * width + x, value + (weight if weight < strength else strength) * change)

@@ -135,19 +135,19 @@ def _by_reference(
         return tiled_reference(image, start, changed, spec)
 
     with full_precision(lr.device):
-        pull = torch.func.vjp(run, lr, *(table.float() for table in _learned(stages, to_tables)))[1]
-        return [part.contiguous() for part in pull(gradient)]
+        backward = torch.func.vjp(run, lr, *(table.float() for table in _learned(stages, to_tables)))[1]
+        return [part.contiguous() for part in backward(gradient)]
 
 
 def _by_triton(gradient: Tensor, *others: Any) -> list[Tensor]:
-    from lsr_torch.kernels.triton.gradient.passes import pull_back
+    from lsr_torch.kernels.triton.gradient.passes import run_backward
 
     with full_precision(gradient.device):
-        return pull_back(gradient, *others)
+        return run_backward(gradient, *others)
 
 
 def _on_probe(
-    pull: Callable[..., list[Tensor]],
+    backward: Callable[..., list[Tensor]],
     start: Tensor,
     to_tables: bool,
     probe: Tensor,
@@ -161,7 +161,7 @@ def _on_probe(
     """
     phases = torch.arange(spec.scale**2, device=probe.device)[:, None, None]
     gradient = functional.pixel_shuffle((probe * 1000 + phases * 2).sin(), spec.scale)
-    return pull(gradient, probe, start, stages, spec, to_tables)
+    return backward(gradient, probe, start, stages, spec, to_tables)
 
 
 def _reference_backward(
@@ -171,7 +171,7 @@ def _reference_backward(
 
 
 @torch.library.impl("lsr_torch::cascade_backward", ("cpu", "cuda"))
-def _pull_back(
+def _cascade_backward(
     gradient: Tensor, to_tables: bool, lr: Tensor, start: Tensor, tables: list[Tensor], *settings: Any
 ) -> list[Tensor]:
     """Return the gradient of `lr` and, with `to_tables`, those of each stage's basis, leaves and decoder."""
@@ -179,10 +179,10 @@ def _pull_back(
     start, stages = start.detach(), list(map(_for_kernels, split_stages(tables)))
     arguments = gradient.detach(), lr.detach(), start, stages, spec, to_tables
     if lr.is_cpu and not interpreted:
-        from lsr_torch.kernels.cpu.cascade.passes import pull_back
+        from lsr_torch.kernels.cpu.cascade.passes import run_backward
 
-        return pull_back(*arguments)
-    kernels, plain = (partial(_on_probe, pull, start, to_tables) for pull in (_by_triton, _by_reference))
+        return run_backward(*arguments)
+    kernels, plain = (partial(_on_probe, backward, start, to_tables) for backward in (_by_triton, _by_reference))
     agree = gradients_agree(("layer", to_tables), kernels, plain, stages, spec, lr.device)
     return (_by_triton if agree else _by_reference)(*arguments)
 
@@ -203,8 +203,8 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
     lr, start, *tables = ctx.saved_tensors
     # The reference's gradient can be differentiated again, as `create_graph` asks.
-    pull = _reference_backward if torch.is_grad_enabled() else torch.ops.lsr_torch.cascade_backward
-    to_lr, *learned = pull(gradient, ctx.to_tables, lr, start, tables, *ctx.settings)
+    backward = _reference_backward if torch.is_grad_enabled() else torch.ops.lsr_torch.cascade_backward
+    to_lr, *learned = backward(gradient, ctx.to_tables, lr, start, tables, *ctx.settings)
     given = iter(learned)
     names = StageTables._fields * (len(tables) // len(StageTables._fields))
     to_tables = [next(given, None) if name in _LEARNED else None for name in names]

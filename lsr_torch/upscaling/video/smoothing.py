@@ -8,9 +8,9 @@ decisions.
 import numpy as np
 
 from lsr_torch.imaging.colour import WHITE
-from lsr_torch.kernels.cpu.video import BLOCK, block_statistics, pull_still_pixels
+from lsr_torch.kernels.cpu.video import BLOCK, block_statistics, smooth_still_pixels
 
-PULL = 0.45  # The weight of the previous frame in a still pixel.
+STRENGTH = 0.45  # The weight of the previous frame in a still pixel.
 # A window's change, as a multiple of the noise. Smoothing is at full strength up to the first, and off from the second.
 STILL, MOVING = 1.5, 2.5
 DRIFT_WEIGHT = 3.0  # Noise averages out over a window, so a mean change counts this much more.
@@ -57,8 +57,8 @@ class Smoother:
         if self._past is not None and self._past.shape == luma.shape:
             noise, steadiness = _noise_and_steadiness(self._past, luma)
             if steadiness:
-                weights = PULL * steadiness, STILL * noise, MOVING * noise, DRIFT_WEIGHT, PIXEL_WEIGHT
+                weights = STRENGTH * steadiness, STILL * noise, MOVING * noise, DRIFT_WEIGHT, PIXEL_WEIGHT
                 noisy, luma = luma, np.empty_like(luma)
-                pull_still_pixels(self._past, noisy, tuple(map(np.float32, weights)), luma)
+                smooth_still_pixels(self._past, noisy, tuple(map(np.float32, weights)), luma)
         self._past = luma
         return luma

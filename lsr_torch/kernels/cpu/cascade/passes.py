@@ -65,7 +65,7 @@ def _with_integer_decisions(
     return forward
 
 
-def pull_back(
+def run_backward(
     gradient: Tensor, lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec, to_tables: bool
 ) -> list[Tensor]:
     """Return the gradient of `lr` and, with `to_tables`, those of each stage's basis, leaves and decoder."""

@@ -56,7 +56,7 @@ def _linear_part(follows: bool) -> Array:
 
 
 @kernel
-def _pull_split(
+def _split_backward(
     given: tuple[Array, ...], image: Array, pixel_range: float, matrix: Array, clamped: bool, out: Array
 ) -> None:
     (luma, planes), size, zero = given, image.size // 3, np.float32(0)
@@ -70,12 +70,12 @@ def _pull_split(
             put(out, channel * size + at, total / pixel_range if abs(value) <= PIXEL_BOUND else zero)
 
 
-def pull_split(gradients: tuple[Tensor, ...], image: Tensor, pixel_range: float, follows: bool) -> tuple[Tensor]:
+def split_backward(gradients: tuple[Tensor, ...], image: Tensor, pixel_range: float, follows: bool) -> tuple[Tensor]:
     """Return the gradient of `image`, from those of the outputs of `split_planes` if `follows`, or else of `split`."""
     images, luma, planes = (as_array(tensor) for tensor in (image, *gradients))
     results, matrix = np.empty_like(images), _linear_part(follows)
     for index, result in enumerate(results):
-        _pull_split((luma[index], planes[index]), images[index], np.float32(pixel_range), matrix, follows, result)
+        _split_backward((luma[index], planes[index]), images[index], np.float32(pixel_range), matrix, follows, result)
     return (torch.from_numpy(results),)
 
 
@@ -85,7 +85,7 @@ def _if_in_unit(value: Vector, gradient: Vector) -> Vector:
 
 
 @inline
-def _pull_interpolated(
+def _interpolated_backward(
     ring: Array, down: Down, x: int, luma: Vector, given: Colour
 ) -> tuple[Vector, tuple[Vector, ...]]:
     """Return the gradient of the luma, and of the enlarged planes, given that of RGB."""
@@ -97,17 +97,19 @@ def _pull_interpolated(
 
 
 @inline
-def _pull_clipped(ring: Array, down: Down, x: int, luma: Vector, given: Colour) -> tuple[Vector, tuple[Vector, ...]]:
+def _clipped_backward(
+    ring: Array, down: Down, x: int, luma: Vector, given: Colour
+) -> tuple[Vector, tuple[Vector, ...]]:
     level = in_unit(stretched(luma))
     cb, cr = chroma_at(ring, down, x, level)
     tint = tint_of(cb, cr)
     red, green = _if_in_unit(level + tint.red, given.red), _if_in_unit(level + tint.green, given.green)
     blue = _if_in_unit(level + tint.blue, given.blue)
-    return _pull_line(ring, down, x, luma, Colour(red, green, blue), red + green + blue)
+    return _line_backward(ring, down, x, luma, Colour(red, green, blue), red + green + blue)
 
 
 @inline
-def _pull_faded(ring: Array, down: Down, x: int, luma: Vector, given: Colour) -> tuple[Vector, tuple[Vector, ...]]:
+def _faded_backward(ring: Array, down: Down, x: int, luma: Vector, given: Colour) -> tuple[Vector, tuple[Vector, ...]]:
     zero, one, level = every(0), every(1), in_unit(stretched(luma))
     cb, cr = chroma_at(ring, down, x, level)
     red, green, blue = tint_of(cb, cr)
@@ -124,11 +126,11 @@ def _pull_faded(ring: Array, down: Down, x: int, luma: Vector, given: Colour) ->
     to_green = share * (given.green - _if_equal(green, pinned, through_share))
     to_blue = share * (given.blue - _if_equal(blue, pinned, through_share))
     to_level = given.red + given.green + given.blue - through_share
-    return _pull_line(ring, down, x, luma, Colour(to_red, to_green, to_blue), to_level)
+    return _line_backward(ring, down, x, luma, Colour(to_red, to_green, to_blue), to_level)
 
 
 @inline
-def _pull_line(
+def _line_backward(
     ring: Array, down: Down, x: int, luma: Vector, to_tint: Colour, to_level: Vector
 ) -> tuple[Vector, tuple[Vector, ...]]:
     """Return the gradient of the luma, and of the enlarged lines, given those of the tint and the level under it."""
@@ -145,7 +147,7 @@ def _if_equal(a: Vector, b: Vector, value: Vector) -> Vector:
 
 
 @kernel
-def _pull_image(
+def _image_backward(
     gradient: Array,
     luma: Array,
     colour: Array,
@@ -168,11 +170,11 @@ def _pull_image(
             red, green, blue = load_three(gradient, y * width + x, width - x)
             given, value = Colour(red * white, green * white, blue * white), load_up_to(luma, y * width + x, width - x)
             if len(colour) != LINE:
-                to_value, parts = _pull_interpolated(ring, down, x, value, given)
+                to_value, parts = _interpolated_backward(ring, down, x, value, given)
             elif clips:
-                to_value, parts = _pull_clipped(ring, down, x, value, given)
+                to_value, parts = _clipped_backward(ring, down, x, value, given)
             else:
-                to_value, parts = _pull_faded(ring, down, x, value, given)
+                to_value, parts = _faded_backward(ring, down, x, value, given)
             put_up_to(to_luma, y * width + x, width - x, to_value)
             for tap in range(TAPS):
                 for part in range(LINE):
@@ -190,7 +192,7 @@ def _pull_image(
                 put(to_colour, at, fma(load(row, x * LINE, LINE), weight, load(to_colour, at, LINE)))
 
 
-def _pull_merge(
+def _merge_backward(
     gradient: Tensor, luma: Tensor, colour: Tensor, scale: int, pixel_range: float, clips: bool
 ) -> tuple[Tensor, ...]:
     count, planes, height, width = colour.shape
@@ -198,16 +200,16 @@ def _pull_merge(
     shared = bicubic(height, width, scale), bicubic_taps(width, scale), np.float32(pixel_range), clips
     to_luma, to_colour = np.empty_like(lumas), np.zeros((count, height, width, LINE), np.float32)
 
-    def pull(at: int, _: int) -> None:
-        _pull_image(gradients[at], lumas[at, 0], colours[at], *shared, to_luma[at, 0], to_colour[at])
+    def backward(at: int, _: int) -> None:
+        _image_backward(gradients[at], lumas[at, 0], colours[at], *shared, to_luma[at, 0], to_colour[at])
 
-    for_bands(pull, count, 1)
+    for_bands(backward, count, 1)
     return torch.from_numpy(to_luma), torch.from_numpy(to_colour[..., :planes]).movedim(-1, 1)
 
 
-def pull_merge(
+def merge_backward(
     gradient: Tensor, luma: Tensor, colour: Tensor, scale: int, pixel_range: float, clips: bool = False
 ) -> tuple[Tensor, ...]:
     """Return the gradients of `luma` and `colour`, which is the 3 planes of `split` or the LINE planes of lines."""
-    pull = partial(_pull_merge, scale=scale, pixel_range=pixel_range, clips=clips)
-    return in_strips(pull, TAPS // 2, gradient, luma, colour)
+    backward = partial(_merge_backward, scale=scale, pixel_range=pixel_range, clips=clips)
+    return in_strips(backward, TAPS // 2, gradient, luma, colour)

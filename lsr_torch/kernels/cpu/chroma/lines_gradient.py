@@ -28,7 +28,7 @@ from lsr_torch.kernels.cpu.simd import fma, get, load, magnitude, put, splat, wh
 from lsr_torch.kernels.cpu.threads import for_bands
 
 
-class Pulls(NamedTuple):
+class StepGradients(NamedTuple):
     """The gradients of the rings that a step reads, and of the one that it writes."""
 
     source: Array
@@ -65,9 +65,9 @@ def _dot(a: Vector, b: Vector, c: Vector, d: Vector) -> Vector:
 
 
 @inner
-def _pull_step(step: Step, pulls: Pulls, y: int, size: Size, parts: Array) -> None:
+def _step_backward(step: Step, gradients: StepGradients, y: int, size: Size, parts: Array) -> None:
     """Backpropagate through one row of a step. `parts` is scratch for the gradients of each pixel's 3x3 inputs."""
-    (to_source, to_gating, to_chroma, given), (height, width) = pulls, size
+    (to_source, to_gating, to_chroma, given), (height, width) = gradients, size
     source, weights, is_last, stride = step.source, step.weights, step.is_last, step.source.shape[2]
     window, squares, zero = steps.window_at(step, y, height, is_last), steps.squares_of(step), every(0)
     gate_row, given_row, rows = row_start(step.gates, y, height), row_start(given, y, height), window.rows
@@ -124,10 +124,15 @@ def _pull_step(step: Step, pulls: Pulls, y: int, size: Size, parts: Array) -> No
         for index in range(9):
             if index != 4:
                 differences = steps.differences(window, index // 3, index % 3, x, pixel)
-                pulled = _pull_neighbour(differences, squares, Sums(to_plain, to_like, to_moments))
-                centre = centre[0] - pulled[0], centre[1] - pulled[1], centre[2] - pulled[2], centre[3] - pulled[3]
+                to_neighbour = _neighbour_backward(differences, squares, Sums(to_plain, to_like, to_moments))
+                centre = (
+                    centre[0] - to_neighbour[0],
+                    centre[1] - to_neighbour[1],
+                    centre[2] - to_neighbour[2],
+                    centre[3] - to_neighbour[3],
+                )
                 for part in range(4):
-                    put(parts, (index * 4 + part) * stride + x, pulled[part])
+                    put(parts, (index * 4 + part) * stride + x, to_neighbour[part])
         for part in range(4):
             put(parts, (4 * 4 + part) * stride + x, centre[part])
     for index in range(9):
@@ -140,7 +145,7 @@ def _pull_step(step: Step, pulls: Pulls, y: int, size: Size, parts: Array) -> No
 
 
 @inline
-def _pull_neighbour(differences: Pixel, squares: Squares, to_sums: Sums) -> tuple[Vector, ...]:
+def _neighbour_backward(differences: Pixel, squares: Squares, to_sums: Sums) -> tuple[Vector, ...]:
     (luma, guide, cb, cr), (to_plain, to_like, to_moments) = differences, to_sums
     likeness = steps.likeness_of(differences, squares)
     moment = fma(to_moments.luma, guide, _dot(to_moments.cb, cb, to_moments.cr, cr))
@@ -155,27 +160,29 @@ def _pull_neighbour(differences: Pixel, squares: Squares, to_sums: Sums) -> tupl
 
 
 @inner
-def _pull_gates(pooled: Array, y: int, size: Size, numerators: Array, denominators: Array, given: Array) -> None:
+def _gates_backward(pooled: Array, y: int, size: Size, numerators: Array, denominators: Array, given: Array) -> None:
     """Replace a row of activities with its gradient."""
     (height, width), stride = size, pooled.shape[2]
     start, given_row = row_start(pooled, y, height), row_start(given, y, height)
     for x in range(0, width, DOUBLE):
-        pulls = (
-            _pull_gate(pooled, start + x, 0, numerators, denominators, load(given, given_row + x, DOUBLE)),
-            _pull_gate(pooled, start + x, 1, numerators, denominators, load(given, given_row + stride + x, DOUBLE)),
-            _pull_gate(pooled, start + x, 2, numerators, denominators, load(given, given_row + 2 * stride + x, DOUBLE)),
+        to_ratios = (
+            _gate_backward(pooled, start + x, 0, numerators, denominators, load(given, given_row + x, DOUBLE)),
+            _gate_backward(pooled, start + x, 1, numerators, denominators, load(given, given_row + stride + x, DOUBLE)),
+            _gate_backward(
+                pooled, start + x, 2, numerators, denominators, load(given, given_row + 2 * stride + x, DOUBLE)
+            ),
         )
         for index in range(ACTIVITIES):
             total = splat(np.float32(0), DOUBLE)
             for gate in range(GATES):
-                (to_above, from_below), at = pulls[gate], gate * (ACTIVITIES + 1) + index
+                (to_above, from_below), at = to_ratios[gate], gate * (ACTIVITIES + 1) + index
                 total = fma(to_above, splat(get(numerators, at), DOUBLE), total)
                 total = fma(from_below, splat(-get(denominators, at), DOUBLE), total)
             put(pooled, start + index * stride + x, total)
 
 
 @inline
-def _pull_gate(
+def _gate_backward(
     pooled: Array, at: int, gate: int, numerators: Array, denominators: Array, given: Vector
 ) -> tuple[Vector, Vector]:
     """The gradient of the gate's numerator, and minus that of its denominator."""
@@ -186,7 +193,7 @@ def _pull_gate(
 
 
 @inner
-def _pull_filter(
+def _filter_backward(
     given: Array,
     at: int,
     weights: tuple[float, ...],
@@ -215,7 +222,7 @@ def _signed(value: Vector, by: Vector) -> Vector:
 
 
 @inner
-def _pull_measures(source: Array, five: Five, given: Array, at: int, width: int, parts: Array, out: Array) -> None:
+def _measures_backward(source: Array, five: Five, given: Array, at: int, width: int, parts: Array, out: Array) -> None:
     """Backpropagate through the measures of one row of one plane, along one axis. `five` locates their inputs."""
     stride, zero, three = source.shape[2], every(0), every(3)
     for x in range(0, width, LANES):
@@ -242,15 +249,22 @@ def _repair(model: Model, index: int, source: Array, gates: Array, before: Array
 
 
 @inner
-def _pull_repair(
-    model: Model, index: int, source: Array, gates: Array, before: Array, size: Size, pulls: Pulls, parts: Array
+def _repair_backward(
+    model: Model,
+    index: int,
+    source: Array,
+    gates: Array,
+    before: Array,
+    size: Size,
+    gradients: StepGradients,
+    parts: Array,
 ) -> None:
     for y in range(size.height):
-        _pull_step(step_of(model, index, source, gates, before), pulls, y, size, parts)
+        _step_backward(step_of(model, index, source, gates, before), gradients, y, size, parts)
 
 
 @kernel
-def _pull_image(gradient: Array, image: Input, model: Model, result: Array) -> None:
+def _image_backward(gradient: Array, image: Input, model: Model, result: Array) -> None:
     (_, height, width), numerators, denominators = result.shape, model.numerators, model.denominators
     size, count, stride = Size(height, width), len(model.spacings), stride_for(width)
     source = np.zeros((height, SOURCE_PLANES, stride), np.float32)
@@ -280,30 +294,30 @@ def _pull_image(gradient: Array, image: Input, model: Model, result: Array) -> N
 
     for index in range(count - 1, -1, -1):
         to_chroma = np.zeros((height, 2, stride), np.float32) if index else to_source
-        pulls = Pulls(to_source, to_gates, to_chroma, given)
-        _pull_repair(model, index, source, gates, chromas[index], size, pulls, parts)
+        gradients = StepGradients(to_source, to_gates, to_chroma, given)
+        _repair_backward(model, index, source, gates, chromas[index], size, gradients, parts)
         given = to_chroma
     for y in range(height):
-        _pull_gates(pooled, y, size, numerators, denominators, to_gates)
+        _gates_backward(pooled, y, size, numerators, denominators, to_gates)
         pooled[y, :, :MARGIN], pooled[y, :, MARGIN + width :] = 0, 0
     for index in range(len(POOLING) - 1, -1, -1):
         other.fill(0)
         for y in range(height):
             for plane in range(ACTIVITIES):
                 at = row_start(pooled, y, height) + plane * stride
-                _pull_filter(pooled, at, (1.0, 1.0, 1.0), POOLING[index], plane, y, size, spare, other)
+                _filter_backward(pooled, at, (1.0, 1.0, 1.0), POOLING[index], plane, y, size, spare, other)
         for y in range(height):
             _fold_margins(other, row_start(other, y, height), ACTIVITIES, width)
         pooled, other = other, pooled
     for y in range(height):
         rows = gating.five_rows(source, y, height)
         _fold_margins(to_source, rows[2] + SOFT * stride, 1, width)
-        _pull_filter(to_source, rows[2] + SOFT * stride, BINOMIAL, 1, LUMA, y, size, spare, to_source)
+        _filter_backward(to_source, rows[2] + SOFT * stride, BINOMIAL, 1, LUMA, y, size, spare, to_source)
         for plane in range(3):
             at, move = row_start(pooled, y, height) + (3 * stride if plane else 0), plane * stride
             down = rows[0] + move, rows[1] + move, rows[2] + move, rows[3] + move, rows[4] + move
             for five in (gating.five_across(down[2]), down):
-                _pull_measures(source, five, pooled, at, width, parts, to_source)
+                _measures_backward(source, five, pooled, at, width, parts, to_source)
     for y in range(height):
         _fold_margins(to_source, row_start(to_source, y, height), 3, width)
         for plane in range(3):
@@ -311,15 +325,15 @@ def _pull_image(gradient: Array, image: Input, model: Model, result: Array) -> N
                 result[plane, y, x] = to_source[y, plane, MARGIN + x]
 
 
-def _pull_images(gradient: Tensor, planes: Tensor, model: Model) -> tuple[Tensor]:
+def _images_backward(gradient: Tensor, planes: Tensor, model: Model) -> tuple[Tensor]:
     given, images = as_array(gradient), as_array(planes)
     results = np.empty_like(images)
-    for_bands(lambda at, _: _pull_image(given[at], Input(images[at]), model, results[at]), len(images), 1)
+    for_bands(lambda at, _: _image_backward(given[at], Input(images[at]), model, results[at]), len(images), 1)
     return (torch.from_numpy(results),)
 
 
-def pull_lines(gradient: Tensor, planes: Tensor, model: Model) -> tuple[Tensor, ...]:
+def lines_backward(gradient: Tensor, planes: Tensor, model: Model) -> tuple[Tensor, ...]:
     """Return the gradient of `planes`, given the gradient of `fit_lines(planes, model)`."""
     return in_strips(
-        partial(_pull_images, model=model), ACTIVITY_REACH + int(model.spacings[1:].sum()), gradient, planes
+        partial(_images_backward, model=model), ACTIVITY_REACH + int(model.spacings[1:].sum()), gradient, planes
     )

@@ -11,7 +11,7 @@ from torch import Tensor
 from lsr_torch.kernels.cpu.chroma.vectors import LANES
 from lsr_torch.kernels.cpu.threads import for_bands
 
-Pull = Callable[..., tuple[Tensor, ...]]
+Backward = Callable[..., tuple[Tensor, ...]]
 
 # The most LR columns in a region, which bounds the size of its rings. Narrower regions are slower, since memory is read
 # fastest in long runs.
@@ -52,8 +52,8 @@ def for_regions(work: Callable[[int, Region], None], count: int, height: int, wi
     for_bands(band, count * height, count * height)
 
 
-def in_strips(pull: Pull, reach: int, *tensors: Tensor) -> tuple[Tensor, ...]:
-    """Compute `pull(*tensors)` in parallel on overlapping strips of (N, C, H, W) tensors, with identical results.
+def in_strips(backward: Backward, reach: int, *tensors: Tensor) -> tuple[Tensor, ...]:
+    """Compute `backward(*tensors)` in parallel on overlapping strips of (N, C, H, W) tensors, with identical results.
 
     The tensors may have different scales. `reach` is that of the forward pass, in rows of the smallest tensor. A
     gradient depends on rows twice as far away.
@@ -61,18 +61,18 @@ def in_strips(pull: Pull, reach: int, *tensors: Tensor) -> tuple[Tensor, ...]:
     height, overlap = min(tensor.shape[2] for tensor in tensors), 2 * reach
     count = min(torch.get_num_threads() // max(len(tensors[0]), 1), height // overlap)
     if count < 2:
-        return pull(*tensors)
+        return backward(*tensors)
     strips: list[list[np.ndarray]] = [[] for _ in range(count)]
 
     def rows(tensor: Tensor, whole: int, first: int, last: int) -> np.ndarray:
         scale = tensor.shape[2] // whole
         return tensor.detach().numpy()[:, :, first * scale : last * scale]
 
-    def pull_strip(index: int, _: int) -> None:
+    def run_strip(index: int, _: int) -> None:
         top, bottom = height * index // count, height * (index + 1) // count
         first, last = max(top - overlap, 0), min(bottom + overlap, height)
-        results = pull(*(torch.from_numpy(rows(tensor, height, first, last)) for tensor in tensors))
+        results = backward(*(torch.from_numpy(rows(tensor, height, first, last)) for tensor in tensors))
         strips[index] = [rows(result, last - first, top - first, bottom - first) for result in results]
 
-    for_bands(pull_strip, count, 1)
+    for_bands(run_strip, count, 1)
     return tuple(torch.from_numpy(np.concatenate(parts, axis=2)) for parts in zip(*strips, strict=True))

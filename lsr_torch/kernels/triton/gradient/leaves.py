@@ -54,8 +54,8 @@ def multiply_rows(
     step = tl.load(steps + coefficient, in_height, 0.0)
     if BACKWARD:
         gradient = tl.load(given + row * COMPONENTS + component, (row < rows) & in_width, 0.0)
-        pulled = tl.sum(summed.to(tl.float32) * gradient, 2, keep_dims=True) * step
-        tl.store(results + row * COEFFICIENTS + coefficient, pulled, (row < rows) & in_height)
+        to_coefficients = tl.sum(summed.to(tl.float32) * gradient, 2, keep_dims=True) * step
+        tl.store(results + row * COEFFICIENTS + coefficient, to_coefficients, (row < rows) & in_height)
     else:
         value = tl.load(given + row * COEFFICIENTS + coefficient, (row < rows) & in_height, 0.0) * step
         if FIXED:
@@ -87,6 +87,6 @@ def apply_leaves(
     return _multiply(coefficients, decisions, tables, stage, False, int16)
 
 
-def pull_leaves(gradients: Tensor, decisions: Decisions, tables: StageTables, stage: StageSpec) -> Tensor:
+def leaves_backward(gradients: Tensor, decisions: Decisions, tables: StageTables, stage: StageSpec) -> Tensor:
     """Return the coefficients' gradients, from the components'."""
     return _multiply(gradients, decisions, tables, stage, True, False)

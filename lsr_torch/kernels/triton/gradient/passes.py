@@ -11,8 +11,8 @@ from lsr_torch.kernels.triton.cascade import padded, padded_start
 from lsr_torch.kernels.triton.gradient import windows
 from lsr_torch.kernels.triton.gradient.cells import Rows, find_structure
 from lsr_torch.kernels.triton.gradient.decisions import Decisions, decide
-from lsr_torch.kernels.triton.gradient.leaves import apply_leaves, pull_leaves
-from lsr_torch.kernels.triton.gradient.splits import pull_splits
+from lsr_torch.kernels.triton.gradient.leaves import apply_leaves, leaves_backward
+from lsr_torch.kernels.triton.gradient.splits import splits_backward
 from lsr_torch.kernels.triton.gradient.sums import SortedWalks, sort_walks, tree_gradients
 from lsr_torch.kernels.triton.gradient.windows import Planes, Shape
 from lsr_torch.kernels.triton.launch import own_copy
@@ -115,10 +115,13 @@ class BackwardPass:
             stage, tables, rows, poses, decisions, _ = record
             to_outputs = windows.read(self.planes, poses, rows, _written(stage), mirrored=False)
             to_components = to_outputs @ tables.decoder.T
-            pulled = pull_leaves(to_components, decisions, tables, stage)
+            to_coefficients = leaves_backward(to_components, decisions, tables, stage)
             if index or self.to_lr:
-                self._to_planes(record, pulled)
-            yield index, self._to_tables(record, walks[index], to_outputs, to_components, pulled) if walks else None
+                self._to_planes(record, to_coefficients)
+            yield (
+                index,
+                self._to_tables(record, walks[index], to_outputs, to_components, to_coefficients) if walks else None,
+            )
 
     def lr_gradient(self, start: Tensor) -> Tensor:
         """Return the input's gradient. The start filter is treated as reading a window around each cell, in pose 0."""
@@ -129,30 +132,32 @@ class BackwardPass:
         windows.add(to_inputs, self.planes, poses, Rows(images, height, width, ALL), shape, mirrored=True)
         return self.planes.lr
 
-    def _to_planes(self, record: Record, pulled: Tensor) -> None:
+    def _to_planes(self, record: Record, to_coefficients: Tensor) -> None:
         stage, basis, shape = record.stage, record.tables.basis, _read(record.stage)
         if self.to_lr:  # Fold the subtraction of the cell's LR pixel into that pixel's row of the basis.
             basis = basis.clone()
             basis[stage.lr_window**2 // 2].sub_(basis[: stage.pixels_read - stage.carry_pixels].sum(0))
         else:
             basis, shape = basis[stage.lr_window**2 :], shape._replace(lr_side=0)
-        windows.add(pulled @ basis.T, self.planes, record.poses, record.rows, shape, mirrored=True)
+        windows.add(to_coefficients @ basis.T, self.planes, record.poses, record.rows, shape, mirrored=True)
 
     def _to_tables(
-        self, record: Record, walks: SortedWalks, to_outputs: Tensor, to_components: Tensor, pulled: Tensor
+        self, record: Record, walks: SortedWalks, to_outputs: Tensor, to_components: Tensor, to_coefficients: Tensor
     ) -> StageGradients:
         stage, tables, rows, _, decisions, kept = record
         assert kept
         slopes = None
         if self.softness:  # The splits' gradient goes only to this stage's basis, and not to earlier stages.
-            given = kept.coefficients, to_components, pulled
-            slopes, pulled = pull_splits(*given, decisions, tables, stage, self.softness)
+            given = kept.coefficients, to_components, to_coefficients
+            slopes, to_coefficients = splits_backward(*given, decisions, tables, stage, self.softness)
         to_trees = tree_gradients(walks, decisions.first_leaf, kept.coefficients, to_components, slopes, stage)
         to_decoder = _correlate(kept.components, to_outputs, rows.images)
-        return StageGradients(_correlate(kept.inputs, pulled, rows.images), *to_trees, to_decoder, to_components)
+        return StageGradients(
+            _correlate(kept.inputs, to_coefficients, rows.images), *to_trees, to_decoder, to_components
+        )
 
 
-def pull_back(
+def run_backward(
     gradient: Tensor, lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec, to_tables: bool
 ) -> list[Tensor]:
     """Return the gradient of `lr` and, with `to_tables`, those of each stage's basis, leaves and decoder."""

@@ -54,10 +54,10 @@ def find_near_splits(
 
 
 @kernel
-def pull_near_splits(
+def near_splits_backward(
     coefficients: tl.tensor,
     gradients: tl.tensor,
-    pulled: tl.tensor,
+    to_coefficients: tl.tensor,
     gains: tl.tensor,
     reached: tl.tensor,
     leaves: tl.tensor,
@@ -100,13 +100,13 @@ def pull_near_splits(
     gain, deviation = tl.load(gains + row, exists, 0.0), tl.load(spread + coefficient, in_height, 1.0)
     width = tl.abs(value * gain - tl.load(centre + coefficient, in_height, 0.0)) + deviation
     added = to_codes * gain * MIDDLE_CODE * deviation / (width * width)
-    tl.store(with_splits + at, tl.load(pulled + at, exists & in_height, 0.0) + added, exists & in_height)
+    tl.store(with_splits + at, tl.load(to_coefficients + at, exists & in_height, 0.0) + added, exists & in_height)
 
 
-def pull_splits(
+def splits_backward(
     coefficients: Tensor,
     gradients: Tensor,
-    pulled: Tensor,
+    to_coefficients: Tensor,
     decisions: Decisions,
     tables: StageTables,
     stage: StageSpec,
@@ -117,7 +117,7 @@ def pull_splits(
     `gradients` are those of the components.
     """
     codes, gains, reached, first_leaf = decisions
-    slopes, with_splits = pulled.new_empty(*reached.shape, stage.depth), torch.empty_like(pulled)
+    slopes, with_splits = to_coefficients.new_empty(*reached.shape, stage.depth), torch.empty_like(to_coefficients)
     near = [torch.empty_like(slopes, dtype=dtype) for dtype in (torch.int32, torch.int8, torch.float32)]
     find_near_splits[over_pixels(slopes.numel())](
         *(codes, reached, tables.features, tables.thresholds, *near, slopes.numel(), first_leaf, float(softness)),
@@ -127,9 +127,19 @@ def pull_splits(
         BLOCK=PIXELS,
     )
     sizes = leaf_arguments(stage)
-    pull_near_splits[over_pixels(len(pulled), sizes["BLOCK"])](
-        *(coefficients, gradients, pulled, gains, reached, tables.leaves, tables.steps, tables.centre, tables.spread),
-        *(*near, slopes, with_splits, len(pulled), first_leaf),
+    near_splits_backward[over_pixels(len(to_coefficients), sizes["BLOCK"])](
+        *(
+            coefficients,
+            gradients,
+            to_coefficients,
+            gains,
+            reached,
+            tables.leaves,
+            tables.steps,
+            tables.centre,
+            tables.spread,
+        ),
+        *(*near, slopes, with_splits, len(to_coefficients), first_leaf),
         **sizes,
         DEPTH=stage.depth,
     )

@@ -66,8 +66,10 @@ def sum_by_leaf(
         inputs = tl.load(
             coefficients + walk // TREES * COEFFICIENTS + column, (at < end) & (column < COEFFICIENTS), 0.0
         )
-        pushed = tl.load(gradients + walk // TREES * COMPONENTS + component, (at < end) & (component < COMPONENTS), 0.0)
-        total = tl.dot(tl.permute(inputs, (0, 2, 1)), pushed, total, input_precision="ieee")
+        to_components = tl.load(
+            gradients + walk // TREES * COMPONENTS + component, (at < end) & (component < COMPONENTS), 0.0
+        )
+        total = tl.dot(tl.permute(inputs, (0, 2, 1)), to_components, total, input_precision="ieee")
         if slopes is not None:
             by_level += tl.load(slopes + walk * DEPTH + level, (at < end) & (level < DEPTH), 0.0)
     in_leaf = (coefficient < COEFFICIENTS) & (component < COMPONENTS)

@@ -64,9 +64,9 @@ class ByAutograd:
         with torch.enable_grad():
             given = [stage._replace(**tables) for stage, tables in zip(stages, learned, strict=True)]
             output = reference.enlarge(batch.lr, self.start, given, self.spec, trees)
-            pushed = loss_gradient(output.detach(), batch, self.tuning)
+            to_output = loss_gradient(output.detach(), batch, self.tuning)
             wanted = [table for tables in learned for table in tables.values()]
-            found = torch.autograd.grad(output, wanted + components, pushed, materialize_grads=True)
+            found = torch.autograd.grad(output, wanted + components, to_output, materialize_grads=True)
         for index, stage in enumerate(stages):
             basis, thresholds, leaves, decoder = found[index * len(TABLES) : (index + 1) * len(TABLES)]
             visits = partial(Visits, *seen[index], found[len(wanted) + index])
@@ -105,8 +105,8 @@ class ByKernels(ByAutograd):
         output, gradients = batch.hr.new_empty(len(batch.lr), *batch.hr.shape[1:]), []
         forward = ForwardPass(batch.lr[:, 0].numpy(), self.start, self.spec, memory, keeps_all=True).run(stages)
         forward.write(output.numpy())
-        pushed = loss_gradient(output, batch, self.tuning).contiguous()
-        backward = BackwardPass(forward, pushed.numpy(), to_lr=False, softness=self.tuning.softness)
+        to_output = loss_gradient(output, batch, self.tuning).contiguous()
+        backward = BackwardPass(forward, to_output.numpy(), to_lr=False, softness=self.tuning.softness)
 
         def visits(index: int) -> Visits:
             return Visits(*map(torch.from_numpy, backward.visits(index)))

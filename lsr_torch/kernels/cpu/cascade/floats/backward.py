@@ -9,9 +9,9 @@ from lsr_torch.kernels.cpu.cascade.floats import copying, windows
 from lsr_torch.kernels.cpu.cascade.floats.cell_list import CellList
 from lsr_torch.kernels.cpu.cascade.floats.forward import ForwardPass, Predictions, Record
 from lsr_torch.kernels.cpu.cascade.floats.grid import BATCH, FIRST_SLOT
-from lsr_torch.kernels.cpu.cascade.floats.leaf_gradients import pull_leaves, sum_leaf_gradients
+from lsr_torch.kernels.cpu.cascade.floats.leaf_gradients import leaves_backward, sum_leaf_gradients
 from lsr_torch.kernels.cpu.cascade.floats.linear_leaves import CODE_STRIDE, Trees, encode
-from lsr_torch.kernels.cpu.cascade.floats.split_gradients import CodedBatch, pull_splits, split_scratch
+from lsr_torch.kernels.cpu.cascade.floats.split_gradients import CodedBatch, split_scratch, splits_backward
 from lsr_torch.kernels.cpu.jit import kernel
 from lsr_torch.kernels.cpu.simd import load, put
 from lsr_torch.kernels.cpu.threads import for_bands
@@ -42,7 +42,7 @@ class _BandShares(NamedTuple):
 
 
 @kernel
-def _pull_cells(
+def _cells_backward(
     first: int,
     last: int,
     bands: Array,
@@ -58,11 +58,11 @@ def _pull_cells(
         for batch in range(bands[band, FIRST_SLOT], cells.band_ends[band], BATCH):
             count, gradients = min(cells.band_ends[band] - batch, BATCH), out.components[batch:]
             windows.project_by_8((written,), cells, batch, decoder, gradients)
-            pull_leaves(gradients, count, reached[batch // BATCH], trees, summed, out.coefficients[batch:])
+            leaves_backward(gradients, count, reached[batch // BATCH], trees, summed, out.coefficients[batch:])
 
 
 @kernel
-def _pull_cells_and_tables(
+def _cells_and_tables_backward(
     first: int,
     last: int,
     bands: Array,
@@ -88,7 +88,7 @@ def _pull_cells_and_tables(
             reached = kept.reached[batch // BATCH]
             windows.project_by_8((written,), cells, batch, decoder, gradients)
             windows.correlate_by_8(written, cells, batch, kept.components[batch:], shares.decoder[band])
-            pull_leaves(gradients, count, reached, trees, summed, out.coefficients[batch:])
+            leaves_backward(gradients, count, reached, trees, summed, out.coefficients[batch:])
             to_basis = with_splits if softness else out.coefficients[batch:]
             if softness:
                 for at in range(0, count * size, 16):
@@ -97,7 +97,7 @@ def _pull_cells_and_tables(
                 gains = cells.gains[batch:]
                 encode(values, count, gains, cells.terms[batch:], trees, codes)
                 coded = CodedBatch(count, codes, kept.coefficients[batch:], values, gains, reached, gradients)
-                pull_splits(coded, trees, softness, scratch, shares.thresholds[band], with_splits)
+                splits_backward(coded, trees, softness, scratch, shares.thresholds[band], with_splits)
             windows.correlate_by_16(lr, cells, batch, to_basis, shares.lr_basis[band])
             windows.correlate_by_16(state, cells, batch, to_basis, shares.state_basis[band])
 
@@ -131,10 +131,10 @@ class BackwardPass:
                 self._component_gradients(index),
                 forward.memory.array("coefficient gradients", slots, stage.coefficients),
             )
-            gradients = self._pull_with_tables(index, written, decoder, out) if forward.keeps_all else None
+            gradients = self._backward_with_tables(index, written, decoder, out) if forward.keeps_all else None
             if not forward.keeps_all:
                 arguments = written, record.cells, decoder, record.trees, record.predictions.reached, out
-                forward.over_bands(_pull_cells, *arguments, bands=bands)
+                forward.over_bands(_cells_backward, *arguments, bands=bands)
             lr_pixels = grid.windows.lr.pixels
             if index or self.lr is not None:
                 self._add(record, out.coefficients, record.basis[lr_pixels:], grid.windows.read, self.state)
@@ -157,7 +157,7 @@ class BackwardPass:
         forward, grid, lr = self.forward, self.forward.grid, self.lr[..., 0]
         forward.over_bands(copying.clear, forward.phases)
         forward.copy_estimate(self.state, grid.in_state, forward.phases, grid.in_phases)
-        forward.over_bands(copying.pull_start_filter, forward.phases, forward.taps, lr)
+        forward.over_bands(copying.start_filter_backward, forward.phases, forward.taps, lr)
         copying.fold_margin(lr, grid.count, grid.lr_margin)
         return forward.inside(lr)
 
@@ -170,7 +170,7 @@ class BackwardPass:
         blocks = windows.in_blocks(np.ascontiguousarray(basis.T), read.pixel_at)
         self.forward.over_bands(windows.add, record.cells, values, blocks, read.top, plane, plane)
 
-    def _pull_with_tables(
+    def _backward_with_tables(
         self, index: int, written: windows.Source, decoder: Array, out: _CellGradients
     ) -> StageGradients:
         forward, grid = self.forward, self.forward.grid
@@ -184,7 +184,7 @@ class BackwardPass:
             np.zeros((len(bands), written.offsets.shape[1], stage.components), np.float32),
         )
         arguments = written, lr, state, record.cells, decoder, record.trees, kept, self.softness, out, shares
-        forward.over_bands(_pull_cells_and_tables, *arguments, bands=bands)
+        forward.over_bands(_cells_and_tables_backward, *arguments, bands=bands)
 
         leaves = forward.memory.array(("leaf gradients", index), *record.trees.leaves.shape)
         per_cell = kept.coefficients, kept.reached, out.components

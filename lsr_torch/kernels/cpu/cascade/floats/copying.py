@@ -65,7 +65,7 @@ def filter_bands(first: int, last: int, bands: Array, lr: Array, width: int, tap
 
 
 @kernel
-def pull_start_filter(first: int, last: int, bands: Array, phases: Array, filters: Array, lr: Array) -> None:
+def start_filter_backward(first: int, last: int, bands: Array, phases: Array, filters: Array, lr: Array) -> None:
     """Add the transpose of `filter_bands` to `lr`. Outside the images, `phases` must be zero."""
     side, _, count = filters.shape
     stride, reach = lr.shape[1], side // 2

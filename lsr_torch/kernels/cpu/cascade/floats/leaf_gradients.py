@@ -44,7 +44,7 @@ def _four_rows(summed: Array, at: int, gradients: Array, first: int, components:
 
 
 @inline
-def _pull(
+def _backward(
     gradients: Array, rows: int, reached: Array, trees: Trees, summed: Array, size: int, components: int, out: Array
 ) -> None:
     for row in range(rows):
@@ -56,13 +56,13 @@ def _pull(
 
 
 @inner
-def pull_leaves(gradients: Array, rows: int, reached: Array, trees: Trees, summed: Array, out: Array) -> None:
+def leaves_backward(gradients: Array, rows: int, reached: Array, trees: Trees, summed: Array, out: Array) -> None:
     """Set `out` to the coefficients' gradients, from the components'. `summed` is scratch."""
     size, components = trees.leaves.shape[-2:]
     if size == 16 and components == 8:  # Passing the usual sizes as constants lets the compiler unroll the loops.
-        _pull(gradients, rows, reached, trees, summed, 16, 8, out)
+        _backward(gradients, rows, reached, trees, summed, 16, 8, out)
     else:
-        _pull(gradients, rows, reached, trees, summed, size, components, out)
+        _backward(gradients, rows, reached, trees, summed, size, components, out)
 
 
 @kernel

@@ -120,7 +120,7 @@ def _jump(products: Array, at: int, leaves: Array, own: int, other: int, weights
 
 
 @inline
-def _pull(
+def _backward(
     batch: CodedBatch,
     trees: Trees,
     size: int,
@@ -156,14 +156,14 @@ def _pull(
 
 
 @inner
-def pull_splits(
+def splits_backward(
     batch: CodedBatch, trees: Trees, softness: int, scratch: _Scratch, to_thresholds: Array, out: Array
 ) -> None:
     """Add the soft splits' contribution to the gradients of the thresholds and the coefficients."""
     size, components = trees.leaves.shape[-2:]
     if size == 16 and components == 8:  # Passing the usual sizes as constants lets the compiler unroll the loops.
-        _pull(batch, trees, 16, 8, softness, scratch, to_thresholds, out)
+        _backward(batch, trees, 16, 8, softness, scratch, to_thresholds, out)
     elif size == 16 and components == 16:
-        _pull(batch, trees, 16, 16, softness, scratch, to_thresholds, out)
+        _backward(batch, trees, 16, 16, softness, scratch, to_thresholds, out)
     else:
-        _pull(batch, trees, size, components, softness, scratch, to_thresholds, out)
+        _backward(batch, trees, size, components, softness, scratch, to_thresholds, out)

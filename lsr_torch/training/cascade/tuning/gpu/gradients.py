@@ -29,8 +29,8 @@ def _by_triton(
 
     with torch.cuda.device_of(start):
         output, records = forward(batch.lr, start, stages, spec, keeps_all=True)
-        pushed, gradients = loss_gradient(output, batch, tuning), []
-        for index, found in BackwardPass(records, pushed, spec, to_lr=False, softness=tuning.softness).stages():
+        to_output, gradients = loss_gradient(output, batch, tuning), []
+        for index, found in BackwardPass(records, to_output, spec, to_lr=False, softness=tuning.softness).stages():
             decisions, kept = records[index].decisions, records[index].kept
             assert found and kept
             visits = partial(_visits, decisions.gains, decisions.codes, kept.coefficients, found.components)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 
-class _Paired(torch.autograd.Function):
+class _KernelFunction(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, functions: tuple[Callable[..., Any], ...], *inputs: Tensor) -> Any:
-        run, ctx.pull, ctx.reference = functions
+        run, ctx.backward_kernel, ctx.reference = functions
         ctx.save_for_backward(*inputs)
         return run(*inputs)
 
@@ -21,11 +21,13 @@ class _Paired(torch.autograd.Function):
         # reference does.
         if torch.is_grad_enabled() or not all(map(torch._C._has_storage, gradients)):
             return None, *torch.func.vjp(ctx.reference, *ctx.saved_tensors)[1](gradient)
-        return None, *ctx.pull(gradient, *ctx.saved_tensors)
+        return None, *ctx.backward_kernel(gradient, *ctx.saved_tensors)
 
 
-def paired(run: Callable[..., Any], pull: Callable[..., Any], reference: Callable[..., Any], *inputs: Tensor) -> Any:
-    """Return `run(*inputs)`, which `reference` defines. `pull(gradient, *inputs)` gives each input's gradient.
+def with_backward(
+    run: Callable[..., Any], backward: Callable[..., Any], reference: Callable[..., Any], *inputs: Tensor
+) -> Any:
+    """Return `run(*inputs)`, which `reference` defines. `backward(gradient, *inputs)` gives each input's gradient.
 
     The result, and so `gradient`, is a tensor or a tuple of them.
     """
@@ -33,4 +35,4 @@ def paired(run: Callable[..., Any], pull: Callable[..., Any], reference: Callabl
         return run(*inputs)
     if torch._C._are_functorch_transforms_active():
         return reference(*inputs)
-    return _Paired.apply((run, pull, reference), *inputs)
+    return _KernelFunction.apply((run, backward, reference), *inputs)
