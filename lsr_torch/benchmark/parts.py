@@ -15,7 +15,7 @@ from lsr_torch.benchmark.peer_contenders import installed_runtimes, network_cont
 from lsr_torch.benchmark.race import MIB, Rows, add_speeds, peak_mib, race
 from lsr_torch.benchmark.shaders import race_shaders
 from lsr_torch.benchmark.startup import time_startup
-from lsr_torch.benchmark.steps import growing_variants
+from lsr_torch.benchmark.variants import growing_variants
 from lsr_torch.benchmark.video import time_video
 from lsr_torch.datasets.scene import scene
 from lsr_torch.devices import thread_count

@@ -31,8 +31,8 @@ class Look(NamedTuple):
 def look_of(image: Tensor) -> Look:
     """Fingerprint float (C, H, W). Only detail counts, since any two skies or vignettes have similar thumbnails."""
     small = interpolate(image.mean(0)[None, None].cpu(), (_SIDE, _SIDE), mode="bilinear", antialias=True)[0, 0]
-    steps = small.diff(dim=0).diff(dim=1).flatten()
-    return Look((image.shape[-2], image.shape[-1]), normalize(steps, dim=0, eps=0.01).numpy())
+    differences = small.diff(dim=0).diff(dim=1).flatten()
+    return Look((image.shape[-2], image.shape[-1]), normalize(differences, dim=0, eps=0.01).numpy())
 
 
 def warn_of_two_sizes(looks: Mapping[Path, Look]) -> None:

@@ -60,11 +60,11 @@ def _resample_rows(image: Tensor, rows: int, step: float, kernel: str) -> Tensor
     return total
 
 
-def _resample(image: Tensor, size: tuple[int, int], steps: tuple[float, float], kernel: str) -> Tensor:
+def _resample(image: Tensor, size: tuple[int, int], strides: tuple[float, float], kernel: str) -> Tensor:
     # Columns need two transposes, so they are done while the image is small.
-    if steps[0] > 1:
-        return _resample_rows(_resample_rows(image, size[0], steps[0], kernel).mT, size[1], steps[1], kernel).mT
-    return _resample_rows(_resample_rows(image.mT, size[1], steps[1], kernel).mT, size[0], steps[0], kernel)
+    if strides[0] > 1:
+        return _resample_rows(_resample_rows(image, size[0], strides[0], kernel).mT, size[1], strides[1], kernel).mT
+    return _resample_rows(_resample_rows(image.mT, size[1], strides[1], kernel).mT, size[0], strides[0], kernel)
 
 
 def resize(image: Tensor, size: tuple[int, int], kernel: str = "bicubic") -> Tensor:

@@ -2,7 +2,7 @@
 
 from lsr_torch.extras import require_extra
 from lsr_torch.models.layer import LSR
-from lsr_torch.models.network import State
+from lsr_torch.models.network import StateDict
 
 require_extra("spandrel", "Loading models with spandrel")
 
@@ -11,7 +11,7 @@ import spandrel  # noqa: E402
 __all__ = ["register"]
 
 
-def _is_lsr(state: State) -> bool:
+def _is_lsr(state: StateDict) -> bool:
     forests = ("network.hard.forest.leaves", "network.stages.0.forest.leaves")
     return "network.settings" in state and any(name in state for name in forests)
 

@@ -14,7 +14,7 @@ _SENSOR_DEPTHS = (8, 10, 12, 14, 16)
 _NO_DATA_MAGNITUDE = 1e30  # Rasters mark missing pixels with the ends of the float range.
 _LEAST_CONTRAST = 1 / 3  # Data that fill less of their nominal range are stretched.
 _OUTLIER_SHARE = 1e-4
-_OUTLIER_SPREAD = 8  # Outliers are ignored if they widen the range this many times.
+_OUTLIER_RATIO = 8  # Outliers are ignored if they widen the range this many times.
 _HIGHLIGHT = 2  # This is beyond any filter's overshoot in a picture whose white is 1.
 _HEADROOM = 16  # Light this many times the median is a highlight, which a model need not see.
 
@@ -92,7 +92,7 @@ def working_levels(samples: np.ndarray, frame: Frame) -> Levels:
     if (outliers := samples.shape[2] * int(1 + known.size * _OUTLIER_SHARE)) < known.size / 100:
         known.partition([outliers, -1 - outliers])
         bulk = float(known[outliers]), float(known[-1 - outliers])
-        if 0 < (bulk[1] - bulk[0]) * _OUTLIER_SPREAD < high - low:
+        if 0 < (bulk[1] - bulk[0]) * _OUTLIER_RATIO < high - low:
             low, high = bulk
     nominal = _nominal(low, high, samples.dtype, frame.white)
     return Levels(low, high) if 0 < high - low < (nominal.high - nominal.low) * _LEAST_CONTRAST else nominal

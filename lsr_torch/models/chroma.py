@@ -15,12 +15,12 @@ from lsr_torch.imaging.chroma import GATES, SHADE_MARGIN, TERMS
 from lsr_torch.imaging.colour import WHITE
 from lsr_torch.kernels.autograd import with_backward
 from lsr_torch.kernels.tables import ChromaTables
-from lsr_torch.models.network import State, require
+from lsr_torch.models.network import StateDict, require
 
 if TYPE_CHECKING:
     from lsr_torch.kernels.cpu.chroma.lines import Model
 
-MAX_STEPS = 12
+MAX_SPACINGS = 12
 MAX_SPACING = 12
 # The reach, in LR pixels, of the bicubic filter that enlarges the lines.
 _INTERPOLATION_REACH = 2
@@ -52,8 +52,8 @@ class Chroma(Frozen):
     def __init__(self, spacings: Sequence[int], clips: bool = False) -> None:
         super().__init__()
         self.arguments = [int(spacing) for spacing in spacings]
-        fits = len(spacings) <= MAX_STEPS and all(1 <= spacing <= MAX_SPACING for spacing in spacings)
-        require(fits, f"chroma takes up to {MAX_STEPS} spacings, each from 1 to {MAX_SPACING}, not {list(spacings)}")
+        fits = len(spacings) <= MAX_SPACINGS and all(1 <= spacing <= MAX_SPACING for spacing in spacings)
+        require(fits, f"chroma takes up to {MAX_SPACINGS} spacings, each from 1 to {MAX_SPACING}, not {list(spacings)}")
         self.register_buffer("spacings", torch.tensor(self.arguments, dtype=torch.int32))
         self.clips = bool(clips)
         if clips:  # Only this buffer's presence matters. Files from earlier releases lack it, so their colours fade.
@@ -78,7 +78,7 @@ class Chroma(Frozen):
         self.register_buffer("usual_squares", self.weights.new_tensor(_USUAL_SQUARES), persistent=False)
 
     @staticmethod
-    def arguments_from(state: State) -> dict[str, Any]:
+    def arguments_from(state: StateDict) -> dict[str, Any]:
         """Read a layer's arguments for its chroma from its state dict. It has none if its chroma is interpolated."""
         if not any(name.startswith("chroma.") for name in state):
             return {}

@@ -21,7 +21,7 @@ from lsr_torch.models.card import Card
 from lsr_torch.models.cascade import Cascade, Stage
 from lsr_torch.models.chroma import Chroma
 from lsr_torch.models.counting import update_counters
-from lsr_torch.models.network import Network, State
+from lsr_torch.models.network import Network, StateDict
 from lsr_torch.models.paper import PaperNetwork
 from lsr_torch.models.shipped import SHIPPED, shipped_path
 from lsr_torch.models.tiling import REFERENCE_TILE, in_tiles
@@ -40,7 +40,7 @@ def check_options(pixel_range: float, tile: int | None) -> None:
         raise UsageError(f"pixel_range and tile must be positive, not {pixel_range} and {tile}")
 
 
-def _arguments_from(state: State) -> dict[str, Any]:
+def _arguments_from(state: StateDict) -> dict[str, Any]:
     inner = {name.removeprefix("network."): tensor for name, tensor in state.items()}
     family = "cascade" if "start.weight" in inner else "paper"
     return {"family": family, **FAMILIES[family].arguments_from(inner), **Chroma.arguments_from(state)}
@@ -120,7 +120,7 @@ class LSR(nn.Module):
         self.chroma = None if chroma is None else Chroma(chroma, chroma_clips)
 
     @classmethod
-    def from_state_dict(cls, state: State, **options: Any) -> Self:
+    def from_state_dict(cls, state: StateDict, **options: Any) -> Self:
         """Build a model from a state dict alone, by reading its sizes from the tensors.
 
         Args:

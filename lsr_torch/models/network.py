@@ -11,7 +11,7 @@ from lsr_torch.errors import require
 from lsr_torch.frozen import Frozen
 from lsr_torch.trees.forest import Forest
 
-State = Mapping[str, Tensor]
+StateDict = Mapping[str, Tensor]
 MAX_SCALE = 8
 
 
@@ -19,7 +19,7 @@ def check_scale(scale: int) -> None:
     require(2 <= scale <= MAX_SCALE, f"the scale must be from 2 to {MAX_SCALE}, not {scale}")
 
 
-def forest_sizes(state: State, prefix: str) -> dict[str, int]:
+def forest_sizes(state: StateDict, prefix: str) -> dict[str, int]:
     _, trees, leaves = state[f"{prefix}.leaves"].shape[:3]
     return {"trees": trees, "depth": leaves.bit_length() - 1}
 
@@ -44,7 +44,7 @@ class Network(Frozen, ABC):
 
     @classmethod
     @abstractmethod
-    def arguments_from(cls, state: State) -> dict[str, Any]:
+    def arguments_from(cls, state: StateDict) -> dict[str, Any]:
         """Read the keyword arguments of the network that `state` belongs to."""
 
     @property

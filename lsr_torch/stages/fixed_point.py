@@ -27,7 +27,7 @@ def fixed(values: Tensor, bits: int) -> Tensor:
     return _with_gradient((values * 2**bits).round().clamp(-MOST - 1, MOST) / 2**bits, values)
 
 
-def fixed_upward(values: Tensor) -> Tensor:
+def fixed_half_up(values: Tensor) -> Tensor:
     """Round to PLANE_BITS fractional bits with ties going up, as adding a half and shifting does."""
     return _with_gradient(torch.floor(values * 2**PLANE_BITS + 0.5) / 2**PLANE_BITS, values)
 

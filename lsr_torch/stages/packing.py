@@ -14,7 +14,7 @@ from lsr_torch.stages.tables import StageTables
 Array = np.ndarray
 
 # Multiplying an integer projection by this gives the coefficient as a real number.
-PROJECTION_STEP = 2.0 ** -(PLANE_BITS + WEIGHT_BITS)
+PROJECTION_UNIT = 2.0 ** -(PLANE_BITS + WEIGHT_BITS)
 # One vector product with the decoder gives this many consecutive values of the state.
 RUN = 16
 
@@ -39,7 +39,7 @@ def with_zero_row(weights: Array, int16: bool) -> Array:
 
 def value_factors(tables: StageTables) -> Array:
     """Return each coefficient's factor from its integer projection to the integer that multiplies the leaves."""
-    return as_array(tables.steps) * np.float32(PROJECTION_STEP * 2**VALUE_BITS)
+    return as_array(tables.steps) * np.float32(PROJECTION_UNIT * 2**VALUE_BITS)
 
 
 def node_table(tables: StageTables) -> Array:

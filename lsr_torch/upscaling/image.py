@@ -93,9 +93,9 @@ class PictureEnlarger:
         selector = self.selector
         models, strength = selector.for_picture(source, picture.frames) if max(factors) > 1 else (selector.default, 1)
         chains = [models.chain(factor) for factor in factors]
-        steps = list(zip(picture.frames, sizes, chains, strict=True))
+        jobs = list(zip(picture.frames, sizes, chains, strict=True))
         frames = shrinking_tiles(
-            source, set().union(*chains), lambda: [enlarge_frame(*step, self.wrap, strength) for step in steps]
+            source, set().union(*chains), lambda: [enlarge_frame(*job, self.wrap, strength) for job in jobs]
         )
         return Picture(frames, picture.plays), kind, picture.frames[0].size
 

@@ -15,7 +15,7 @@ from lsr_torch.upscaling.sizing import Sizing
 ModelSource = str | os.PathLike[str] | LSR
 
 
-def choose_steps(scales: tuple[int, ...], factor: float) -> tuple[int, ...]:
+def choose_scales(scales: tuple[int, ...], factor: float) -> tuple[int, ...]:
     """Return the shortest chain of scales with the smallest product that reaches `factor`, smallest scale first."""
     if factor <= 1:
         return ()
@@ -46,7 +46,7 @@ class ModelSet:
 
     def chain(self, factor: float) -> list[LSR]:
         """The models to apply in turn before a final resize."""
-        return [self[scale] for scale in choose_steps(self.scales, factor)]
+        return [self[scale] for scale in choose_scales(self.scales, factor)]
 
     def nearest(self, factor: float) -> LSR:
         """The one model that best reaches `factor`."""

@@ -11,7 +11,7 @@ from lsr_torch.media.light import to_linear, to_srgb
 from lsr_torch.upscaling.canvas import Canvas
 from lsr_torch.upscaling.views import Window
 
-Windows = Iterator[tuple[Window, Tensor]]
+Tiles = Iterator[tuple[Window, Tensor]]
 
 _RING_RADIUS = 6  # in input pixels
 _LIGHT_CONTRAST = 2  # A light is this many times as bright as a pixel that it could ring.
@@ -26,7 +26,7 @@ def _neighbours_range(planes: Tensor) -> tuple[Tensor, Tensor]:
     return -_greatest(-planes, 1), _greatest(planes, 1)
 
 
-def _with_excess(planes: Tensor, canvas: Canvas, is_light: bool) -> Windows:
+def _with_excess(planes: Tensor, canvas: Canvas, is_light: bool) -> Tiles:
     """Enlarge the part within [0, 1] by the model, and the excess by interpolation. This overwrites `planes`."""
     least, most = min(float(planes.min()), 0), max(float(planes.max()), 1)
     excess = canvas.interpolated(planes - planes.clamp(0, 1)) if (least, most) != (0, 1) else None
@@ -37,12 +37,12 @@ def _with_excess(planes: Tensor, canvas: Canvas, is_light: bool) -> Windows:
         yield window, (values + excess.read(window)).clamp_(least, most) if excess else values
 
 
-def enlarge_values(planes: Tensor, canvas: Canvas) -> Windows:
+def enlarge_values(planes: Tensor, canvas: Canvas) -> Tiles:
     """Enlarge planes that lie in [0, 1], except for a few hot pixels."""
     return _with_excess(planes, canvas, is_light=False)
 
 
-def enlarge_light(planes: Tensor, canvas: Canvas, display_white: float) -> Windows:
+def enlarge_light(planes: Tensor, canvas: Canvas, display_white: float) -> Tiles:
     """Enlarge linear light, which the model sees as sRGB up to 1.
 
     Beside a light that is brighter than `display_white`, even a slight undershoot would show as a dark ring. There,
@@ -57,7 +57,7 @@ def enlarge_light(planes: Tensor, canvas: Canvas, display_white: float) -> Windo
         yield window, values.clamp(canvas.nearest(least, window), canvas.nearest(most, window))
 
 
-def enlarge_alpha(plane: Tensor, canvas: Canvas) -> Windows:
+def enlarge_alpha(plane: Tensor, canvas: Canvas) -> Tiles:
     """Ringing would leave a haze beside a shape and pinholes in it, so alpha stays within its neighbours' values."""
     least, most = _neighbours_range(plane)
     for window, values in canvas.enlarged(plane):

@@ -19,8 +19,8 @@ from lsr_torch.benchmark.memory import peak_bytes
 from lsr_torch.benchmark.onnx_runtime import peer_graph, session_of
 from lsr_torch.benchmark.plot import quality_figure
 from lsr_torch.benchmark.race import INT8_NOTE, add_speeds, race
-from lsr_torch.benchmark.steps import growing_variants
 from lsr_torch.benchmark.text import report_text
+from lsr_torch.benchmark.variants import growing_variants
 from lsr_torch.benchmark.xgboost_trees import Boosters, booster_from_forest, trees_alone, with_xgboost
 from lsr_torch.datasets.scene import scene
 from lsr_torch.evaluation import evaluate

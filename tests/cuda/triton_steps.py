@@ -7,7 +7,7 @@ import triton.language as tl
 
 from lsr_torch.imaging.poses import FLIP_COLUMNS, FLIP_ROWS, TRANSPOSE
 from lsr_torch.kernels.triton import cascade
-from lsr_torch.kernels.triton.planes import PADDING
+from lsr_torch.kernels.triton.padded_planes import PADDING
 from lsr_torch.kernels.triton.slots import cell_in, count_slots
 from lsr_torch.kernels.triton.structure import describe
 from lsr_torch.stages.fixed_point import PLANE_BITS, fixed

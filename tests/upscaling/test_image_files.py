@@ -12,7 +12,7 @@ from lsr_torch.errors import MediaError, UsageError
 from lsr_torch.imaging.resize import enlarge, resize
 from lsr_torch.media.reading import open_image
 from lsr_torch.upscaling import canvas, upscale_image
-from lsr_torch.upscaling.model_set import choose_steps
+from lsr_torch.upscaling.model_set import choose_scales
 
 pytestmark = pytest.mark.usefixtures("lanczos_models")
 
@@ -317,7 +317,7 @@ def test_any_scale_or_size(upscale, lanczos_models, options, size, scales):
 
 
 def test_the_fewest_steps_that_reach_the_factor_are_chosen():
-    assert [choose_steps((2, 3, 4), factor) for factor in (1, 4, 7, 9, 16)] == [(), (4,), (2, 4), (3, 3), (4, 4)]
+    assert [choose_scales((2, 3, 4), factor) for factor in (1, 4, 7, 9, 16)] == [(), (4,), (2, 4), (3, 3), (4, 4)]
 
 
 @pytest.mark.parametrize("scale", [2, 2.7, 5.5])

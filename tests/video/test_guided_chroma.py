@@ -11,7 +11,7 @@ from lsr_torch.media.video.clip import Layout
 from lsr_torch.models.chroma import Chroma
 from lsr_torch.upscaling.video import upscale_video
 from lsr_torch.upscaling.video.guided_chroma import enlarge_chroma
-from lsr_torch.upscaling.video.planes import resize_chroma, sited_taps
+from lsr_torch.upscaling.video.resizing import resize_chroma, sited_taps
 
 LAYOUTS = [Layout(), Layout("422", 10), Layout("444"), Layout("410", siting="topleft")]
 SIZE = (21, 34)

@@ -12,7 +12,7 @@ from lsr_torch.models.cascade import Cascade
 from lsr_torch.models.chroma import Chroma
 from lsr_torch.stages import lattices, layout, packing, structure
 from lsr_torch.stages.fixed_point import PLANE_BITS, VALUE_BITS, WEIGHT_BITS
-from lsr_torch.stages.packing import PROJECTION_STEP, as_array
+from lsr_torch.stages.packing import PROJECTION_UNIT, as_array
 from lsr_torch.stages.spec import CARRY_CELL, CARRY_WINDOW, PADDING, CascadeSpec, StageSpec
 from lsr_torch.stages.tables import StageTables
 
@@ -61,9 +61,9 @@ def _units(int16: bool) -> Sizes:
     """
     return {
         "SHORT_SAMPLES": int(int16),
-        "STEPS": 2.0**PLANE_BITS,
-        "START_STEP": 2.0**-WEIGHT_BITS if int16 else 1.0,
-        "PROJECTION_STEP": PROJECTION_STEP if int16 else 2.0**-PLANE_BITS,
+        "FIXED_ONE": 2.0**PLANE_BITS,
+        "START_UNIT": 2.0**-WEIGHT_BITS if int16 else 1.0,
+        "PROJECTION_UNIT": PROJECTION_UNIT if int16 else 2.0**-PLANE_BITS,
         "TO_COMPONENT": 2.0 ** (PLANE_BITS - VALUE_BITS if int16 else -16),
     }
 

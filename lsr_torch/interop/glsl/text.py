@@ -86,7 +86,7 @@ def _common_macros(spec: CascadeSpec, stage: int) -> dict[str, Any]:
     return {name: getattr(module, name) for module, names in _NAMED.items() for name in names} | {
         "THREADS": THREADS,
         "GROUP": GROUP,
-        "STEPS": 2.0**PLANE_BITS,
+        "FIXED_ONE": 2.0**PLANE_BITS,
         "MOST": float(MOST),
         "MIDDLE_CODE": float(MIDDLE_CODE),
         "PLANES_READ": planes,

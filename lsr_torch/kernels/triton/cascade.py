@@ -7,7 +7,7 @@ import torch
 import triton
 from torch import Tensor
 
-from lsr_torch.kernels.triton import planes
+from lsr_torch.kernels.triton import padded_planes
 from lsr_torch.kernels.triton.launch import PIXELS, WIDENING, over_pixels, own_copy, resident_programs
 from lsr_torch.kernels.triton.slots import count_slots
 from lsr_torch.kernels.triton.stage import predict
@@ -23,7 +23,7 @@ CELLS = 128 * WIDENING
 _WEIGHTS_AT_ONCE = 4096 * WIDENING**2
 
 
-class Planes(NamedTuple):
+class PaddedPlanes(NamedTuple):
     """What a stage reads of one image. Each plane has PADDING mirrored cells on every side."""
 
     lr: Tensor
@@ -55,7 +55,7 @@ def _scratch(stage: StageSpec, programs: int, lr: Tensor) -> Scratch:
     )
 
 
-def _windows(state: Planes, tables: StageTables, stage: StageSpec, int16: bool) -> Tensor:
+def _windows(state: PaddedPlanes, tables: StageTables, stage: StageSpec, int16: bool) -> Tensor:
     """Return a stage's corrections, as (pixels written, slots)."""
     height, width = state.size
     slots = count_slots(stage.lattice, height, width)
@@ -95,14 +95,16 @@ def _windows(state: Planes, tables: StageTables, stage: StageSpec, int16: bool) 
     return windows
 
 
-def _run_stage(state: Planes, tables: StageTables, stage: StageSpec, int16: bool, last: bool) -> Planes:
+def _run_stage(state: PaddedPlanes, tables: StageTables, stage: StageSpec, int16: bool, last: bool) -> PaddedPlanes:
     """Nothing reads the carry planes after the last stage, so it leaves them as they are."""
     (height, width), windows = state.size, _windows(state, tables, stage, int16)
 
     def blend(before: Tensor, its_windows: Tensor, cell: int, side: int) -> Tensor:
         after = torch.empty_like(before)
         sizes = {"height": height, "width": width, "lattice": LATTICES[stage.lattice], "slots": windows.shape[1]}
-        planes.blend[_over_planes(before)](before, its_windows, after, **sizes, CELL=cell, SIDE=side, BLOCK=PIXELS)
+        padded_planes.blend[_over_planes(before)](
+            before, its_windows, after, **sizes, CELL=cell, SIDE=side, BLOCK=PIXELS
+        )
         return after
 
     state = state._replace(estimate=blend(state.estimate, windows, stage.scale, stage.output_side))
@@ -120,7 +122,7 @@ def padded(images: Tensor, cell: int) -> Tensor:
     """Mirror PADDING cells around contiguous (..., H * cell, W * cell) images."""
     height, width = (side // cell for side in images.shape[-2:])
     result = images.new_empty(*images.shape[:-2], (height + 2 * PADDING) * cell, (width + 2 * PADDING) * cell)
-    planes.pad[_over_planes(result)](images, result, height, width, CELL=cell, BLOCK=PIXELS)
+    padded_planes.pad[_over_planes(result)](images, result, height, width, CELL=cell, BLOCK=PIXELS)
     return result
 
 
@@ -129,14 +131,14 @@ def padded_start(images: Tensor, start: Tensor, spec: CascadeSpec) -> tuple[Tens
     lr = padded(own_copy(images), 1)
     estimate = lr.new_empty(*lr.shape[:-2], *(side * spec.scale for side in lr.shape[-2:]))
     sizes = {"SCALE": spec.scale, "SIDE": spec.start_window, "BLOCK": PIXELS}
-    planes.start[_over_planes(estimate)](lr, start, estimate, *images.shape[-2:], **sizes)
+    padded_planes.start[_over_planes(estimate)](lr, start, estimate, *images.shape[-2:], **sizes)
     return lr, estimate
 
 
 def _run_stages(lr: Tensor, estimate: Tensor, stages: Sequence[StageTables], spec: CascadeSpec) -> Tensor:
     """Return the last estimate, padded as the first is."""
     carry = lr.new_zeros(max(spec.carry, 1), *(side * CARRY_CELL for side in lr.shape))
-    state = Planes(lr, estimate, carry, tensors=lr.new_empty(3, *lr.shape))
+    state = PaddedPlanes(lr, estimate, carry, tensors=lr.new_empty(3, *lr.shape))
     for number, (tables, stage) in enumerate(zip(stages, spec.stages, strict=True), 1):
         if number == 1 or not spec.shared_structure:
             grid = over_pixels(lr.numel())

@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 
 from lsr_torch.kernels.triton.launch import kernel
-from lsr_torch.kernels.triton.planes import PADDING
+from lsr_torch.kernels.triton.padded_planes import PADDING
 from lsr_torch.kernels.triton.slots import cell_in
 from lsr_torch.kernels.triton.structure import TERMS, Pose, describe
 from lsr_torch.kernels.triton.trees import quantise, walk
@@ -14,21 +14,21 @@ CARRY_CELL, CARRY_WINDOW = tl.constexpr(spec.CARRY_CELL), tl.constexpr(spec.CARR
 # This many rows of a matrix product are computed at once. It is the fewest that `tl.dot` accepts.
 CHUNK = tl.constexpr(16)
 TREES_AT_ONCE = tl.constexpr(4)
-PLANE_STEPS, VALUE_STEPS = tl.constexpr(2.0**fixed_point.PLANE_BITS), tl.constexpr(2.0**fixed_point.VALUE_BITS)
+PLANE_ONE, VALUE_ONE = tl.constexpr(2.0**fixed_point.PLANE_BITS), tl.constexpr(2.0**fixed_point.VALUE_BITS)
 MOST = tl.constexpr(float(fixed_point.MOST))
 WHOLE = tl.constexpr(1.5 * 2**23)  # A float of this size has no fraction, so adding it rounds.
 
 
 @triton.jit
-def fixed(values: tl.tensor, STEPS: tl.constexpr) -> tl.tensor:
+def fixed(values: tl.tensor, ONE: tl.constexpr) -> tl.tensor:
     """`fixed_point.fixed`."""
-    return (tl.minimum(tl.maximum(values * STEPS, -MOST - 1), MOST) + WHOLE - WHOLE) * (1 / STEPS)
+    return (tl.minimum(tl.maximum(values * ONE, -MOST - 1), MOST) + WHOLE - WHOLE) * (1 / ONE)
 
 
 @triton.jit
-def fixed_upward(values: tl.tensor) -> tl.tensor:
-    """`fixed_point.fixed_upward`."""
-    return tl.floor(values * PLANE_STEPS + 0.5) * (1 / PLANE_STEPS)
+def fixed_half_up(values: tl.tensor) -> tl.tensor:
+    """`fixed_point.fixed_half_up`."""
+    return tl.floor(values * PLANE_ONE + 0.5) * (1 / PLANE_ONE)
 
 
 @triton.jit
@@ -124,7 +124,7 @@ def _decode(
         shapes = decoder + component * WRITTEN + done + pixel[:, None]
         window = tl.dot(tl.load(shapes, exists & (component < COMPONENTS), 0.0), predicted, input_precision="ieee")
         if FIXED:
-            window = fixed_upward(window)
+            window = fixed_half_up(window)
         row = (done + _posed(pixel, pose, SIDE, SIDE)).to(tl.int64)
         tl.store(targets[None, :] + row * slots, window, exists & stored[None, :])
 
@@ -211,7 +211,7 @@ def predict(
         tl.store(codes + coefficient * BLOCK + lane[None, :], code, used)
         scaled = total * tl.load(steps + coefficient, used, 0.0)
         if FIXED:
-            scaled = fixed(scaled, VALUE_STEPS)
+            scaled = fixed(scaled, VALUE_ONE)
         tl.store(values + lane[None, :] * COEFFICIENTS + coefficient, scaled, used)
         tl.debug_barrier()
 
@@ -228,7 +228,7 @@ def predict(
 
         predicted = tl.load(components + component[:, None] * BLOCK + lane[None, :], component[:, None] < COMPONENTS, 0)
         if FIXED:
-            predicted = fixed(predicted, PLANE_STEPS)
+            predicted = fixed(predicted, PLANE_ONE)
         AREA: tl.constexpr = OUTPUT_SIDE * OUTPUT_SIDE
         WRITTEN: tl.constexpr = AREA + CARRY * CARRY_WINDOW * CARRY_WINDOW
         targets, stored = windows + slot, first + lane < slots

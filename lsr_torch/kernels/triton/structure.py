@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 
 from lsr_torch.kernels.triton.launch import kernel
-from lsr_torch.kernels.triton.planes import PADDING, plane_start
+from lsr_torch.kernels.triton.padded_planes import PADDING, plane_start
 from lsr_torch.stages import structure
 
 TERMS = tl.constexpr(structure.TERMS)

@@ -123,10 +123,10 @@ class _Fitting:
                 self.lose(f"{dtype} samples", f"they become {new}")
             return [replace(frame, pixels=frame.pixels.astype(new)) for frame in frames]
         return [
-            fitted for _, alike in groupby(frames, _type_of) for fitted in self._spread(list(alike), new, new_white)
+            fitted for _, alike in groupby(frames, _type_of) for fitted in self._rescale(list(alike), new, new_white)
         ]
 
-    def _spread(self, frames: list[Frame], new: np.dtype, white: int | None) -> list[Frame]:
+    def _rescale(self, frames: list[Frame], new: np.dtype, white: int | None) -> list[Frame]:
         dtype, levels = frames[0].pixels.dtype, display_levels(frames)
         if (new != dtype or white) and dtype not in (np.bool_, np.uint8):
             target = f"{white.bit_length()} bits" if white else new

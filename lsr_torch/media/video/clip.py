@@ -48,11 +48,11 @@ class Layout:
         return np.dtype(np.uint8 if self.bits == 8 else "<u2")
 
     @property
-    def steps(self) -> tuple[int, int]:
+    def subsampling(self) -> tuple[int, int]:
         return SUBSAMPLINGS.get(self.chroma, (1, 1))
 
     def chroma_size(self, size: Size) -> Size:
-        return -(-size[0] // self.steps[0]), -(-size[1] // self.steps[1])
+        return -(-size[0] // self.subsampling[0]), -(-size[1] // self.subsampling[1])
 
 
 LIMITED_RANGE, FULL_RANGE = 1, 2  # FFmpeg's codes

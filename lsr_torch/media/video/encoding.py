@@ -94,7 +94,7 @@ def _quality(name: str, codec: Codec, crf: float | None) -> dict[str, str]:
 
 
 def _has_partial_chroma(size: Size, layout: Layout) -> bool:
-    return any(map(int.__mod__, size, layout.steps))
+    return any(map(int.__mod__, size, layout.subsampling))
 
 
 def _layout(clip: Clip, codec: Codec, wanted_chroma: str, alpha: bool) -> Layout:
@@ -143,7 +143,7 @@ def choose_encoding(target: Path, clip: Clip, codec_name: str | None, crf: float
     alpha = clip.layout.alpha and bool(codec.alpha_chromas) and (container.is_matroska or codec is not CODECS["vp9"])
     wanted_chroma = clip.layout.chroma if codec_name or alpha else "420"
     layout = _layout(clip, codec, wanted_chroma, alpha)
-    if codec is CODECS["ffv1"] and max(layout.steps) > 2 and _has_partial_chroma(clip.size, layout):
+    if codec is CODECS["ffv1"] and max(layout.subsampling) > 2 and _has_partial_chroma(clip.size, layout):
         options["level"] = "1"  # Level 3 codes slices, which can miss the last chroma samples of 4:1:1 and 4:1:0.
     for loss in _losses(clip, layout, name, codec):
         log.warning("%s: %s", target, loss)

@@ -41,7 +41,7 @@ class Passenger:
         self._source = source
         self._earliest: int | None = None  # The earliest time that the next packet may have.
         self._expected = 0
-        self._needs_steps = source.type == "audio" and not container.is_matroska
+        self._needs_rising_times = source.type == "audio" and not container.is_matroska
         self.stream = self._add_stream(output, container)
         self.stream.metadata.update(source.metadata)
         self.stream.disposition = source.disposition.value
@@ -63,7 +63,7 @@ class Passenger:
         """
         time = self._expected if packet.pts is None else packet.pts
         packet.pts = packet.dts = time = time if self._earliest is None else max(time, self._earliest)
-        self._earliest = time + self._needs_steps * math.ceil(_SHORTEST_PACKET / packet.time_base)
+        self._earliest = time + self._needs_rising_times * math.ceil(_SHORTEST_PACKET / packet.time_base)
         self._expected = time + (packet.duration or 0)
         return packet
 

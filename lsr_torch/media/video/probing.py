@@ -46,8 +46,10 @@ def _layout(picture: av.VideoFrame) -> Layout:
         return Layout("444", 16 if alpha and bits == 14 else bits, alpha=alpha)  # FFmpeg lacks that one.
     if len(colours) == 1:
         return Layout(GREY, bits)
-    steps = 4 // pixels.chroma_height(4), 4 // pixels.chroma_width(4)
-    return Layout(next(name for name in SUBSAMPLINGS if SUBSAMPLINGS[name] == steps), bits, _siting(picture), alpha)
+    subsampling = 4 // pixels.chroma_height(4), 4 // pixels.chroma_width(4)
+    return Layout(
+        next(name for name in SUBSAMPLINGS if SUBSAMPLINGS[name] == subsampling), bits, _siting(picture), alpha
+    )
 
 
 def frame_rate(stream: av.VideoStream, clock: Clock) -> Fraction:

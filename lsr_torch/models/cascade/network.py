@@ -12,7 +12,7 @@ from lsr_torch.features.windows import holds_values
 from lsr_torch.frozen import Frozen
 from lsr_torch.kernels.choice import Kernels
 from lsr_torch.models.cascade import operator
-from lsr_torch.models.network import Network, State, check_scale
+from lsr_torch.models.network import Network, StateDict, check_scale
 from lsr_torch.stages import storing
 from lsr_torch.stages.fixed_point import WEIGHT_BITS, fixed
 from lsr_torch.stages.spec import StageSpec
@@ -100,7 +100,7 @@ class Cascade(Network):
         super().__setstate__({"spec": storing.from_arguments(**state["arguments"])} | state)
 
     @classmethod
-    def arguments_from(cls, state: State) -> dict[str, Any]:
+    def arguments_from(cls, state: StateDict) -> dict[str, Any]:
         settings = storing.Settings.from_numbers(state["settings"].tolist())
         stages: dict[str, Any]
         if "stage_specs" in state:
@@ -113,7 +113,7 @@ class Cascade(Network):
         given: dict[str, Any] = settings._asdict() | {"start_window": state["start.weight"].shape[-1]} | stages
         return storing.to_arguments(storing.from_arguments(**given))
 
-    def rebuilt(self, tensors: State, **arguments: Any) -> "Cascade":
+    def rebuilt(self, tensors: StateDict, **arguments: Any) -> "Cascade":
         """A copy with these arguments changed, and with `tensors` in place of those whose shapes then differ."""
         copy = Cascade(**self.arguments | arguments).to(self.settings.device)
         weights = {name: tensor for name, tensor in self.state_dict().items() if name.startswith(("start.", "stages."))}

@@ -13,12 +13,12 @@ from torch.nn import functional
 from lsr_torch.features.quantiser import exact_codes
 from lsr_torch.imaging.padding import pad_symmetric
 from lsr_torch.stages.cells import Cells, Windows, find_structure, visit_mask
-from lsr_torch.stages.fixed_point import PLANE_BITS, VALUE_BITS, fixed, fixed_pixels, fixed_upward
+from lsr_torch.stages.fixed_point import PLANE_BITS, VALUE_BITS, fixed, fixed_half_up, fixed_pixels
 from lsr_torch.stages.spec import CARRY_CELL, CARRY_WINDOW, CascadeSpec, StageSpec
 from lsr_torch.stages.tables import StageTables
 
 # Maps a stage's tables, its cells' unrounded codes and their scaled coefficients to the cells' components.
-Trees = Callable[[StageTables, Tensor, Tensor], Tensor]
+TreeFunction = Callable[[StageTables, Tensor, Tensor], Tensor]
 
 
 class State(NamedTuple):
@@ -100,7 +100,7 @@ def blend(
     """Decode the cells' components to windows of corrections, and add those to the state."""
     windows, side = Windows(lr, cells), stage.output_side
     if int16:
-        outputs = fixed_upward(fixed(components, PLANE_BITS) @ tables.decoder * windows.sign) * windows.sign
+        outputs = fixed_half_up(fixed(components, PLANE_BITS) @ tables.decoder * windows.sign) * windows.sign
     else:
         outputs = components @ tables.decoder.to(lr.dtype)
     estimate, carry = state
@@ -110,14 +110,14 @@ def blend(
 
 
 def run_stage(
-    lr: Tensor, state: State, cells: Cells, tables: StageTables, stage: StageSpec, int16: bool, trees: Trees
+    lr: Tensor, state: State, cells: Cells, tables: StageTables, stage: StageSpec, int16: bool, trees: TreeFunction
 ) -> State:
     codes, values = project(lr, state, cells, tables, stage, int16)
     return blend(lr, state, cells, trees(tables, codes, values), tables, stage, int16)
 
 
 def states(
-    lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec, trees: Trees = apply_trees
+    lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec, trees: TreeFunction = apply_trees
 ) -> Iterator[State]:
     """Yield the state at first and after each stage."""
     lr, state = first_state(lr, start, spec)
@@ -131,7 +131,7 @@ def states(
 
 
 def enlarge(
-    lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec, trees: Trees = apply_trees
+    lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec, trees: TreeFunction = apply_trees
 ) -> Tensor:
     """Enlarge (N, 1, H, W) luma."""
     every_state = states(lr, start, stages, spec, trees)

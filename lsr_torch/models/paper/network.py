@@ -14,7 +14,7 @@ from lsr_torch.imaging.poses import apply_pose, undo_pose
 from lsr_torch.imaging.resize import enlarge
 from lsr_torch.kernels.choice import INTERPRETED, Kernels
 from lsr_torch.models.counting import uncounted
-from lsr_torch.models.network import Network, State, forest_sizes
+from lsr_torch.models.network import Network, StateDict, forest_sizes
 from lsr_torch.models.paper import operator
 from lsr_torch.models.paper.reference import PlainBranch
 
@@ -68,7 +68,7 @@ class PaperNetwork(Network):
             self.hard = Branch((boundary, torch.finfo(torch.float32).max), hog_cell, **hard)
 
     @classmethod
-    def arguments_from(cls, state: State) -> dict[str, Any]:
+    def arguments_from(cls, state: StateDict) -> dict[str, Any]:
         scale, variance_threshold, hog_cell, *fusions = state["settings"].tolist()
         branches = {
             name: {

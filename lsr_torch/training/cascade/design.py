@@ -100,8 +100,8 @@ def _with_terms(basis: Tensor, moments: Moments) -> Tensor:
 
 
 def _fit_quantiser(quantiser: Quantiser, basis: Tensor, moments: Moments) -> Quantiser:
-    spread = moments.project(_with_terms(basis, moments))
-    quantiser.fit(spread.mean, spread.deviation)
+    projected = moments.project(_with_terms(basis, moments))
+    quantiser.fit(projected.mean, projected.deviation)
     return quantiser
 
 
@@ -142,8 +142,8 @@ def design_stage(stage: Stage, spec: StageSpec, pilot: list[Any], workers: Worke
     covariance = moments.covariance[:taps, :taps]
 
     pool = _saab_pool(covariance, spec)
-    spread = moments.project(functional.pad(pool, (0, 0, 0, len(moments.total) - taps)))
-    test = RFT(spread.mean, spread.deviation)
+    projected = moments.project(functional.pad(pool, (0, 0, 0, len(moments.total) - taps)))
+    test = RFT(projected.mean, projected.deviation)
     losses = test.losses(workers.total(_histogram, pilot, test=test, pool=pool.float()))
     relevant = _most_relevant(pool, losses, covariance, PILOT_FEATURES)
 

@@ -20,7 +20,7 @@ from lsr_torch.stages.cells import Cells, Windows, find_structure, visit_mask
 from lsr_torch.stages.structure import TERMS
 from lsr_torch.training.cascade.design import design_stage
 from lsr_torch.training.cascade.rounds import merged_stages, split_into_rounds
-from lsr_torch.training.cascade.trees import STEPS_A_LEVEL, fit_trees
+from lsr_torch.training.cascade.trees import UNITS_PER_LEVEL, fit_trees
 from lsr_torch.training.cascade.tuning.loop import seconds_a_step, tune
 from lsr_torch.training.cascade.tuning.teacher import load_teacher
 from lsr_torch.training.cascade.weighting import cell_weights
@@ -110,7 +110,7 @@ def _coded_shard(views: list[View], network: Cascade, index: int, encoder: Tenso
         coefficients, levels = samples["inputs"] @ stage.basis, samples["weight"] * WHITE
         return {
             "codes": stage.quantiser(torch.cat([coefficients / samples["contrast"][:, None], samples["terms"]], dim=1)),
-            "coefficients": (coefficients * (levels * STEPS_A_LEVEL)).round_().clamp_(-32767, 32767).short(),
+            "coefficients": (coefficients * (levels * UNITS_PER_LEVEL)).round_().clamp_(-32767, 32767).short(),
             "residual": samples["window"] @ encoder * levels,
         }
 

@@ -18,7 +18,7 @@ from lsr_torch.training.runs.workers import Workers
 from lsr_torch.trees.forest import Forest
 
 # Coefficients are stored as int16, with this many units per 8-bit level.
-STEPS_A_LEVEL = 16
+UNITS_PER_LEVEL = 16
 # Partitions follow the strongest components; more would only slow XGBoost.
 _SPLIT_COMPONENTS = 8
 
@@ -69,7 +69,7 @@ def fit_trees(
     )
     # The ridge penalises the filter's weights on pixels, so that it does not depend on the basis.
     metric = (stage.basis.T @ stage.basis).double() + 1e-3 * torch.eye(len(stage.steps), device=workers.device)
-    penalty = metric * config.ridge * STEPS_A_LEVEL**2
+    penalty = metric * config.ridge * UNITS_PER_LEVEL**2
 
     leaves = []
     for number in range(stage.forest.trees):
@@ -81,7 +81,7 @@ def fit_trees(
         sums = workers.total(_leaf_sums, shards, residuals, reached, leaves=2**stage.forest.depth)
         weights = (ridge.solve_leaves(sums, penalty) * config.shrinkage).float()
         residuals = workers.keep(_subtract, shards, residuals, reached, weights=weights)
-        leaves.append(weights * STEPS_A_LEVEL)
+        leaves.append(weights * UNITS_PER_LEVEL)
         tick()
 
     stage.set_leaves(torch.stack(leaves))

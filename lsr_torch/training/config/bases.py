@@ -13,7 +13,7 @@ MOST_BASES = 20
 _ABSENT = object()
 
 
-class Layer(NamedTuple):
+class ConfigLayer(NamedTuple):
     """The keys that one config gives itself."""
 
     name: str
@@ -21,13 +21,13 @@ class Layer(NamedTuple):
     path: Path | None = None
 
 
-def with_bases(config: Layer) -> list[Layer]:
+def with_bases(config: ConfigLayer) -> list[ConfigLayer]:
     """Return `config`, its base, that one's base and so on, each without its `base` key."""
     layers = [config]
     while (base := layers[-1].values.pop("base", None)) is not None:
         child = layers[-1]
         name, path = _locate(base, child)
-        layers.append(Layer(name, read(f"{child.name}: base: {name}", path), path))
+        layers.append(ConfigLayer(name, read(f"{child.name}: base: {name}", path), path))
         if any(layer.path and layer.path.resolve() == path.resolve() for layer in layers[:-1]):
             cycle = " -> ".join(layer.name for layer in layers)
             raise ConfigError(f"{child.name}: base: the bases form a cycle: {cycle}")
@@ -37,7 +37,7 @@ def with_bases(config: Layer) -> list[Layer]:
     return layers
 
 
-def merge(layers: Sequence[Layer]) -> dict[str, Any]:
+def merge(layers: Sequence[ConfigLayer]) -> dict[str, Any]:
     """Sections are merged key by key. Any other value replaces the base's, lists and null too."""
     merged: dict[str, Any] = {}
     for layer in reversed(layers):
@@ -45,7 +45,7 @@ def merge(layers: Sequence[Layer]) -> dict[str, Any]:
     return merged
 
 
-def origin(key: str, layers: Sequence[Layer], final: dict[str, Any]) -> str | None:
+def origin(key: str, layers: Sequence[ConfigLayer], final: dict[str, Any]) -> str | None:
     """The name of the base that a dotted key of the `final` values comes from, if it comes from one."""
     for layer in layers:
         if (value := _look_up(key, layer.values)) is not _ABSENT:
@@ -54,7 +54,7 @@ def origin(key: str, layers: Sequence[Layer], final: dict[str, Any]) -> str | No
     return None
 
 
-def _locate(base: Any, child: Layer) -> tuple[str, Path]:
+def _locate(base: Any, child: ConfigLayer) -> tuple[str, Path]:
     if not isinstance(base, str | os.PathLike) or not str(base).strip():
         raise ConfigError(f"{child.name}: base: must be one shipped config's name or a path, not {reprlib.repr(base)}")
     if base in (shipped := shipped_configs()):
@@ -67,7 +67,7 @@ def _locate(base: Any, child: Layer) -> tuple[str, Path]:
     return str(path), path
 
 
-def _check_one_family(layers: Sequence[Layer]) -> None:
+def _check_one_family(layers: Sequence[ConfigLayer]) -> None:
     stated = [(layer.name, layer.values["family"]) for layer in layers if "family" in layer.values]
     for name, family in stated[1:]:
         if family != stated[0][1]:

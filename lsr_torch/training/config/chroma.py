@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from lsr_torch.models.chroma import MAX_SPACING, MAX_STEPS
+from lsr_torch.models.chroma import MAX_SPACING, MAX_SPACINGS
 from lsr_torch.training.config.values import Count, Fraction, Section, Whole
 
 # At x4, these take about 260 MB.
@@ -12,7 +12,7 @@ MAX_PATTERNS = 4000
 
 
 class ChromaConfig(Section):
-    spacings: Annotated[list[Annotated[Count, Field(le=MAX_SPACING)]], Field(max_length=MAX_STEPS)] = [5, 2, 1]
+    spacings: Annotated[list[Annotated[Count, Field(le=MAX_SPACING)]], Field(max_length=MAX_SPACINGS)] = [5, 2, 1]
     clip: bool | None = None
     crops: Count = 1500
     patterns: Annotated[Whole, Field(ge=0, le=MAX_PATTERNS)] = 0

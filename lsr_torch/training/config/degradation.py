@@ -30,7 +30,7 @@ class Weights(Section):
         return str(random.choice(names, p=np.divide(weights, sum(weights))))
 
 
-class Kernels(Weights):
+class ShrinkKernels(Weights):
     # New kernels must go last, so that a config that does not use them draws the same samples as before.
     bicubic: Amount = 1
     lanczos: Amount = 0
@@ -59,8 +59,8 @@ class Degradation(Section):
     blur_sigma: Span = (0.1, 0.4)
     defocus_share: Share = 0
     defocus_radius: Span = (0.3, 0.8)
-    kernels: Kernels = Kernels()
-    lossless_kernels: Kernels | None = None
+    kernels: ShrinkKernels = ShrinkKernels()
+    lossless_kernels: ShrinkKernels | None = None
     linear_light_share: Share = 0
     sensor_share: Share = 0
     sensor_sigma: Span = (0.5, 5.0)

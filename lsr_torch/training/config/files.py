@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from ruamel.yaml import YAML
 
 from lsr_torch.errors import ConfigError
-from lsr_torch.training.config.bases import Layer, merge, origin, with_bases
+from lsr_torch.training.config.bases import ConfigLayer, merge, origin, with_bases
 from lsr_torch.training.config.limits import check_size, check_values
 from lsr_torch.training.config.reading import parse, read, shipped_configs
 from lsr_torch.training.config.schema import CascadeConfig, Config, PaperConfig
@@ -66,14 +66,14 @@ def config_text(config: Config) -> str:
     return text.getvalue()
 
 
-def _own_keys(source: ConfigSource) -> Layer:
+def _own_keys(source: ConfigSource) -> ConfigLayer:
     if isinstance(source, BaseModel):
-        return Layer("config", source.model_dump())
+        return ConfigLayer("config", source.model_dump())
     if isinstance(source, Mapping):
         check_values("config", source)
-        return Layer("config", copy.deepcopy(dict(source)))
+        return ConfigLayer("config", copy.deepcopy(dict(source)))
     path = shipped_configs().get(source, Path(source)) if isinstance(source, str) else Path(source)
-    return Layer(str(source), read(str(source), path), path)
+    return ConfigLayer(str(source), read(str(source), path), path)
 
 
 def _family(name: str, values: dict[str, Any]) -> type[Config]:

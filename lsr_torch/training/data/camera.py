@@ -79,8 +79,8 @@ def add_sensor_noise(image: Tensor, sigma: float, random: np.random.Generator) -
     if image.shape[-3] == 3:
         noise /= math.hypot(*LUMA_WEIGHTS)
     light = to_light(image).clamp(min=0)
-    spread = (light * ((1 - read_share) / _MID_GREY) + read_share).sqrt()
-    return from_light(light + noise * spread * (sigma / WHITE / _MID_GREY_SLOPE))
+    deviation = (light * ((1 - read_share) / _MID_GREY) + read_share).sqrt()
+    return from_light(light + noise * deviation * (sigma / WHITE / _MID_GREY_SLOPE))
 
 
 def sharpen(image: Tensor, amount: float) -> Tensor:

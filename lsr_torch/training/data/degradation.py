@@ -14,7 +14,7 @@ from lsr_torch.extras import require_extra
 from lsr_torch.imaging.colour import LUMA_FLOOR, LUMA_SPAN, WHITE, round_to_8_bits
 from lsr_torch.imaging.resize import resize
 from lsr_torch.media.jpeg import jpeg_round_trip, webp_round_trip
-from lsr_torch.training.config.degradation import Degradation, Kernels
+from lsr_torch.training.config.degradation import Degradation, ShrinkKernels
 from lsr_torch.training.data import camera
 from lsr_torch.training.data.motion import moving_crops
 
@@ -52,7 +52,7 @@ def _through_lens(hr: Tensor, scale: int, mix: Degradation, random: np.random.Ge
     return hr
 
 
-def _capture(hr: Tensor, scale: int, kernels: Kernels, mix: Degradation, random: np.random.Generator) -> Tensor:
+def _capture(hr: Tensor, scale: int, kernels: ShrinkKernels, mix: Degradation, random: np.random.Generator) -> Tensor:
     """Shrink, add noise and sharpen. All frames of a clip are treated alike, but each has noise of its own."""
     kernel = kernels.draw(random)
     if _happens(mix.linear_light_share, random):

@@ -58,13 +58,13 @@ def fit_features(job: Job, config: PaperConfig, name: str, branch: Branch) -> Te
     branch.representations.fit(moments)
 
     pool = branch.representations.filters(workers.device)
-    spread = moments.project(pool)
-    test = RFT(spread.mean, spread.deviation, config.rft_bins)
+    projected = moments.project(pool)
+    test = RFT(projected.mean, projected.deviation, config.rft_bins)
     losses = test.losses(workers.total(_rft_histogram, pilot, test=test, pool=pool))
     count = elbow(losses) if settings.features == "elbow" else feature_count(settings)
     selected = losses.argsort(stable=True)[:count]
     quantiser = Quantiser(len(selected)).to(workers.device)
-    quantiser.fit(spread.mean[selected], spread.deviation[selected])
+    quantiser.fit(projected.mean[selected], projected.deviation[selected])
 
     if settings.clusters > 1 and moments.count:
         branch.kmeans.spread(torch.cat(list(workers.collect(_some_descriptors, pilot))), config.seed)

@@ -105,8 +105,8 @@ class Canvas:
             path = polygon([(x, y), (x + width, y), (x + width, y + height), (x, y + height)])
         self.shape(path, fill, edge, line)
 
-    def shadow(self, x: float, y: float, width: float, height: float, spread: float, strength: float) -> None:
-        left, top, columns, rows, margin = self._snap(x, y + spread / 2, width, height, 3 * spread)
+    def shadow(self, x: float, y: float, width: float, height: float, softness: float, strength: float) -> None:
+        left, top, columns, rows, margin = self._snap(x, y + softness / 2, width, height, 3 * softness)
         mask = Image.new("L", (columns + 2 * margin, rows + 2 * margin))
         ImageDraw.Draw(mask).rounded_rectangle((margin, margin, margin + columns, margin + rows), margin / 3, 255)
         cover = np.asarray(mask.filter(ImageFilter.GaussianBlur(margin / 3)), np.float32)[..., None]

@@ -139,13 +139,13 @@ def cards(canvas: Canvas, style: Style) -> None:
     with canvas.panel(0, 0, canvas.width, top) as banner:
         banner.gradient(style.accent, random.choice(style.accents), random.uniform(0, 6))
         banner.text(2 * size, top / 2, style.latin.label(5), style.display, round(top / 3), readable_on(style.accent))
-    width, height, spread = size * random.uniform(13, 22), size * random.uniform(13, 18), random.uniform(1, 7)
+    width, height, softness = size * random.uniform(13, 22), size * random.uniform(13, 18), random.uniform(1, 7)
     lefts, tops = (
         np.arange(size, canvas.width, width + 1.5 * size),
         np.arange(top + size, canvas.height, height + 1.5 * size),
     )
     for x, y in product(lefts, tops):
-        canvas.shadow(x, y, width, height, spread, 0.3)
+        canvas.shadow(x, y, width, height, softness, 0.3)
         with canvas.panel(x, y, width, height, style.radius) as card:
             card.clear(style.paper)
             with card.panel(0, 0, width, height - 9 * size) as picture:

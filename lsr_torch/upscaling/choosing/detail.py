@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 # In 8-bit levels. Smaller steps repeat by chance.
-_STRONG_STEP = 4
+_STRONG_JUMP = 4
 _EXACT_SHARE = 0.4
 _EXACT_PATCHES = 8
 _ROUNDING = 1e-3
@@ -19,11 +19,13 @@ class Detail(NamedTuple):
 
 def measure_detail(patches: np.ndarray) -> Detail:
     """Measure detail by finite differences. A higher order passes a narrower band below the highest frequency."""
-    steps, powers = np.concatenate([patches.transpose(1, 2, 0), patches.transpose(2, 1, 0)], 2), {}
+    differences, powers = np.concatenate([patches.transpose(1, 2, 0), patches.transpose(2, 1, 0)], 2), {}
     for order in range(1, 9):
-        steps = steps[1:] - steps[:-1]
+        differences = differences[1:] - differences[:-1]
         if order in (2, 4, 8):  # The divisor gives white noise the same power at every order.
-            powers[order] = float(np.einsum("ijk,ijk", steps, steps)) / steps.size / comb(2 * order, order)
+            powers[order] = (
+                float(np.einsum("ijk,ijk", differences, differences)) / differences.size / comb(2 * order, order)
+            )
     return Detail(powers[4] ** 0.5, powers[8] / (powers[2] + _ROUNDING))
 
 
@@ -35,10 +37,11 @@ def is_pattern(patches: np.ndarray) -> bool:
     square, so a smooth gradient adds little.
     """
     some = patches[:_EXACT_PATCHES]
-    steps = np.diff(np.concatenate([some, some.swapaxes(1, 2)]))
-    step = steps[..., 1:-1]
+    differences = np.diff(np.concatenate([some, some.swapaxes(1, 2)]))
+    jump = differences[..., 1:-1]
     before, after = (
-        np.minimum(np.abs(side), np.abs(side + step)) < _ROUNDING for side in (steps[..., :-2], steps[..., 2:])
+        np.minimum(np.abs(side), np.abs(side + jump)) < _ROUNDING
+        for side in (differences[..., :-2], differences[..., 2:])
     )
-    power = np.square(step)
-    return bool(power[before & after & (power >= _STRONG_STEP**2)].sum() > _EXACT_SHARE * power.sum())
+    power = np.square(jump)
+    return bool(power[before & after & (power >= _STRONG_JUMP**2)].sum() > _EXACT_SHARE * power.sum())

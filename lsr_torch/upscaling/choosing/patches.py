@@ -47,7 +47,7 @@ def take_patches(pixels: np.ndarray, black: float = 0, white: float = WHITE) -> 
         order = np.argsort(-energy, kind="stable")
         order = order[np.isfinite(energy[order])]
         # Spread over the quieter half, since the very quietest are often clipped to black or white.
-        spread = np.linspace(0.5, 1, count // _BUSY_TO_QUIET + 2, endpoint=False) * len(order)
+        ranks = np.linspace(0.5, 1, count // _BUSY_TO_QUIET + 2, endpoint=False) * len(order)
         busy = luma(order[energy[order] > 0][:count])
-        quiet = luma(order[spread.astype(int)]) if len(busy) else busy
+        quiet = luma(order[ranks.astype(int)]) if len(busy) else busy
     return Patches(busy, quiet) if len(quiet) else None

@@ -23,7 +23,7 @@ _MASTERING_BITS = 2
 _LIMITED_LEVELS = 16, 235  # black and white, in 8 bits
 
 
-def _spread(count: int) -> list[int]:
+def _sampled_indices(count: int) -> list[int]:
     """Return the indices of evenly spaced frames to examine. They avoid the very first, which is often blank."""
     looks = min(count, _MOST_FRAMES)
     return [count * (2 * look + 1) // (2 * looks) for look in range(looks)]
@@ -42,7 +42,7 @@ def _frame_patches(frame: Frame) -> Patches | None:
 def choose_for_picture(frames: Sequence[Frame], path: ImageFile) -> Choice:
     """Choose once for all the frames or pages that were read from `path`."""
     is_lossy = frames[0].metadata.lossy
-    patches = _joined(_frame_patches(frames[index]) for index in _spread(len(frames)))
+    patches = _joined(_frame_patches(frames[index]) for index in _sampled_indices(len(frames)))
     return examine(patches, is_lossy, stated_quality(path) if is_lossy else None).choice(is_clip=False)
 
 

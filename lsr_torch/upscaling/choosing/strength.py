@@ -23,7 +23,7 @@ _CAUTION_BY_QUALITY: _Ramp = (50, 85), (0, 1)
 _USUAL_QUALITY = 80
 # Strength is rounded to a multiple of 1 over this, since a mix that is nearly all model is not worth a second
 # enlargement.
-_STEPS = 20
+_STRENGTH_LEVELS = 20
 
 
 def _along(ramp: _Ramp, value: float) -> float:
@@ -36,4 +36,4 @@ def strength_for(detail: Detail, is_compressed: bool, jpeg_quality: int | None) 
     by_sharpness = _along(_BY_SHARPNESS_IF_COMPRESSED if is_compressed else _BY_SHARPNESS, detail.sharpness)
     strength = min(by_sharpness, _along(_BY_CONTRAST, detail.contrast))
     caution = _along(_CAUTION_BY_QUALITY, jpeg_quality or _USUAL_QUALITY) if is_compressed else 1
-    return round((1 - caution * (1 - strength)) * _STEPS) / _STEPS
+    return round((1 - caution * (1 - strength)) * _STRENGTH_LEVELS) / _STRENGTH_LEVELS

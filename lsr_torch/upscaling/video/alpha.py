@@ -11,7 +11,7 @@ from torch.nn.functional import max_pool2d
 from lsr_torch.media.picture import Size
 from lsr_torch.media.video.clip import Frame, Layout
 from lsr_torch.upscaling.gaps import fill_gaps
-from lsr_torch.upscaling.video.planes import resize_chroma, resize_luma
+from lsr_torch.upscaling.video.resizing import resize_chroma, resize_luma
 
 
 def _nearest(plane: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
@@ -21,7 +21,7 @@ def _nearest(plane: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
 def _shown(alpha: np.ndarray, layout: Layout) -> list[np.ndarray]:
     """For Y, Cb and Cr, the samples that cover a pixel which is not clear."""
     luma = chroma = alpha > 0
-    for axis, step in enumerate(layout.steps):
+    for axis, step in enumerate(layout.subsampling):
         chroma = np.logical_or.reduceat(chroma, np.arange(0, alpha.shape[axis], step), axis)
     return [luma, chroma, chroma]
 

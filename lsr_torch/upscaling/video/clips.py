@@ -22,7 +22,7 @@ from lsr_torch.upscaling.choosing.selector import Selector
 from lsr_torch.upscaling.model_set import ModelSource
 from lsr_torch.upscaling.sizing import Sizing, factor_between
 from lsr_torch.upscaling.video.pipeline import enlarging
-from lsr_torch.upscaling.video.planes import resize_chroma
+from lsr_torch.upscaling.video.resizing import resize_chroma
 
 _SAMPLED_BYTES = 1 << 20  # This much is hashed, since another file may have the same size and date.
 _MOST_PIXELS = 16_000**2  # FFmpeg allocates no picture much larger.

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 
 from lsr_torch.kernels.cpu.chroma.enlarging import TAPS, Resampling, Taps, in_vectors
-from lsr_torch.kernels.cpu.chroma.planes import follow_luma, to_planes
+from lsr_torch.kernels.cpu.chroma.video_frames import follow_luma, to_planes
 from lsr_torch.media.picture import Size
 from lsr_torch.media.video.clip import GREY, Layout
 from lsr_torch.models.layer import LSR
-from lsr_torch.upscaling.video.planes import resize_chroma, sited_taps
+from lsr_torch.upscaling.video.resizing import resize_chroma, sited_taps
 
 
 @lru_cache(maxsize=16)

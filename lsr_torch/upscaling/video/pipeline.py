@@ -15,7 +15,7 @@ from lsr_torch.models.layer import LSR
 from lsr_torch.upscaling.video.alpha import hide_clear_colour, with_alpha
 from lsr_torch.upscaling.video.guided_chroma import enlarge_chroma
 from lsr_torch.upscaling.video.overlap import ahead
-from lsr_torch.upscaling.video.planes import resize_luma, to_levels, to_unit
+from lsr_torch.upscaling.video.resizing import resize_luma, to_levels, to_unit
 from lsr_torch.upscaling.video.smoothing import Smoother
 
 Other = TypeVar("Other")

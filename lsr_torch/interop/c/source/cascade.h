@@ -108,7 +108,7 @@ static void visit_rows(struct cascade *cascade, int index, int end) {
     while (progress->listed < end && visits->count - first < LISTED_CELLS) list_next_row(cascade, index);
     predict(index, progress->posed, state, visits, first, cascade->batch);
     const int lag = stages[index].reads_own_writes && progress->listed <= state->height ? WRITE_LAG : 0;
-    const ptrdiff_t done = spread(progress->posed, state, *visits, place_of(state, progress->listed - lag) - 1);
+    const ptrdiff_t done = blend(progress->posed, state, *visits, place_of(state, progress->listed - lag) - 1);
     copy_visits(&progress->waiting, visits, done, -place_of(state, progress->listed));
 }
 

@@ -17,8 +17,8 @@ OUTLINE void write_grey(const struct state *state, int y, uint32_t *spare, uint8
         for (ptrdiff_t x = 0; x < width; x += LANES) {
             words packed[GREY_WORDS] = {0};
             UNROLLED for (int column = 0; column < SCALE; column++) {
-                const floats value = load_phase(blocks + x * CHANNELS, line, row * SCALE + column) * WHITE + STEPS / 2;
-                const floats level = least(most(value * (1 / STEPS), every(0)), every(WHITE));
+                const floats value = load_phase(blocks + x * CHANNELS, line, row * SCALE + column) * WHITE + FIXED_ONE / 2;
+                const floats level = least(most(value * (1 / FIXED_ONE), every(0)), every(WHITE));
                 packed[column / 4] |= truncated(level) << byte_shift(column % 4);
             }
             store_in_turn(spare + x * GREY_WORDS, packed, GREY_WORDS);

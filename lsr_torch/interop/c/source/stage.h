@@ -96,7 +96,7 @@ OUTLINE void gather(const struct state *state, const ptrdiff_t *restrict places,
     for (int pose = 0; pose < POSES; pose++) batch->in_pose[pose] = (uint8_t)(counts >> 8 * pose);
     for (int cell = count; cell % LANES; cell++) batch->gains[cell] = 1;
     for (int cell = 0; cell < count; cell += LANES)
-        store(batch->gains + cell, PROJECTION_STEP / load(batch->gains + cell));
+        store(batch->gains + cell, PROJECTION_UNIT / load(batch->gains + cell));
 }
 
 /* Add some pairs' products to the sums of RUN coefficients for each cell of a group. Cells are `pitch` values apart. */
@@ -209,7 +209,7 @@ static void predict(int index, const struct posed *posed, const struct state *st
 }
 
 /* Add the windows of the listed cells that lie before the place `end`, and return how many those are. */
-OUTLINE ptrdiff_t spread(const struct posed *posed, const struct state *state, struct visits visits, ptrdiff_t end) {
+OUTLINE ptrdiff_t blend(const struct posed *posed, const struct state *state, struct visits visits, ptrdiff_t end) {
     const ptrdiff_t line = state->stride * CHANNELS;
     sample *blocks = state->blocks;
     ptrdiff_t cell = 0;

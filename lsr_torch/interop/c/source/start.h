@@ -2,7 +2,7 @@
 
 /* Compute luma with exactly the layer's rounding, since a deep cascade magnifies any difference. The table and the
  * separate second loop keep the compiler from fusing a product with a sum. */
-OUTLINE void read_luma(const struct image *image, int y, float *restrict luma, sample *steps) {
+OUTLINE void read_luma(const struct image *image, int y, float *restrict luma, sample *fixed) {
     const int width = image->width;
     const uint8_t *restrict pixels = image->pixels + mirrored(y, image->height) * image->stride;
     if (image->channels == 1) {
@@ -16,7 +16,7 @@ OUTLINE void read_luma(const struct image *image, int y, float *restrict luma, s
     }
     mirror_ends(luma, width, PADDING);
     for (ptrdiff_t x = -PADDING; x < width + PADDING; x += RUN)
-        store_run(steps + x, to_run(load(luma + x) * STEPS, load(luma + x + LANES) * STEPS));
+        store_run(fixed + x, to_run(load(luma + x) * FIXED_ONE, load(luma + x + LANES) * FIXED_ONE));
 }
 
 enum { FILTERED_AT_ONCE = PHASES % 4 ? SCALE : 4 };
@@ -41,7 +41,7 @@ INLINE void filter_values(const sample *luma, ptrdiff_t stride, int first, float
     }
     UNROLLED for (int index = 0; index < FILTERED_AT_ONCE; index++)
         UNROLLED for (int which = 0; which < 2; which++)
-            values[which][first + index] = from_sums(totals[index][which]) * START_STEP;
+            values[which][first + index] = from_sums(totals[index][which]) * START_UNIT;
 }
 
 /* Fill a row of blocks with the first estimate, and with empty carry planes. */

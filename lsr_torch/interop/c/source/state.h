@@ -1,4 +1,4 @@
-/* The state that the stages correct: the estimate and the carry planes, in which white is STEPS.
+/* The state that the stages correct: the estimate and the carry planes, in which white is FIXED_ONE.
  *
  * A cell is an input pixel with its SCALE x SCALE output pixels. The state has a block of CHANNELS values for each
  * cell. Blocks are shifted up and left of their cells, so that the windows which a cell writes are a few whole blocks.
@@ -144,5 +144,5 @@ OUTLINE void read_estimate(const struct state *state, int y, int depth, float *l
     const ptrdiff_t end = state->width + depth, stride = state->stride;
     for (ptrdiff_t x = -depth; x < end; x += LANES)
         UNROLLED for (int phase = 0; phase < PHASES; phase++)
-            store(lines + phase * stride + x, load_phase(blocks + x * CHANNELS, stride, phase) * (1 / STEPS));
+            store(lines + phase * stride + x, load_phase(blocks + x * CHANNELS, stride, phase) * (1 / FIXED_ONE));
 }

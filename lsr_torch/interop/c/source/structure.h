@@ -143,7 +143,7 @@ OUTLINE void describe_row(const struct analysis *analysis, const struct stage *s
 static void read_luma_back(const struct state *state, int y, float *line) {
     const sample *luma = state->luma + place_of(state, y);
     const ptrdiff_t end = state->width + 2;
-    for (ptrdiff_t x = -2; x < end; x += LANES) store(line + x, load_samples(luma + x) * (1 / STEPS));
+    for (ptrdiff_t x = -2; x < end; x += LANES) store(line + x, load_samples(luma + x) * (1 / FIXED_ONE));
 }
 
 /* Bring the tensors up to row `y`. This reads the state as far as PADDING rows of blocks below. */

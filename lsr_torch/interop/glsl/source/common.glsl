@@ -1,6 +1,6 @@
 // What every pass shares. A cell is a luma pixel with its 2x2 enlarged pixels. A block is 2x2 enlarged pixels too, but
 // lies one pixel further up and left, so that a cell's 4x4 window is four whole blocks. Brightness is in fixed point,
-// where white is STEPS. The export repeats the body of each loop that is marked as unrolled.
+// where white is FIXED_ONE. The export repeats the body of each loop that is marked as unrolled.
 
 #define THREAD int(gl_LocalInvocationIndex)
 // The picture's size follows from the state's, since a decoder's texture can be larger than its picture.
@@ -30,7 +30,7 @@ float luma_at(ivec2 pixel) {
     // mpv's --vo=gpu leaves it to the shader to turn a rotated clip. Elsewhere this changes nothing.
     ivec2 across = ivec2(LUMA_rot[0]), down = ivec2(LUMA_rot[1]);
     pixel = across * pixel.x + down * pixel.y - min(across, 0) * (SIZE.x - 1) - min(down, 0) * (SIZE.y - 1);
-    return roundEven(clamp(texelFetch(LUMA_raw, pixel, 0).x * LUMA_mul, DARKEST, LIGHTEST) * STEPS);
+    return roundEven(clamp(texelFetch(LUMA_raw, pixel, 0).x * LUMA_mul, DARKEST, LIGHTEST) * FIXED_ONE);
 }
 
 // A player stores a pass's output in half floats, which have too few fractional bits. So a half float encodes an

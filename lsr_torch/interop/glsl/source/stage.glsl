@@ -66,7 +66,7 @@ void visit_N(int turn) {
     UNROLLED for (int i = 0; i < MOST_CODE_VECTORS; i++) {
         codes[i] = i == COEFFICIENT_VECTORS / 4 ? found.codes : uvec4(0u);
     }
-    float to_feature = polarity / (STEPS * found.contrast);
+    float to_feature = polarity / (FIXED_ONE * found.contrast);
     UNROLLED for (int i = 0; i < COEFFICIENT_VECTORS; i++) {
         codes[i / 4] |= coded(coefficients[i] * to_feature, CENTRES_N[i], SPREADS_N[i]) << (8 * (i % 4));
         coefficients[i] = as_int16(coefficients[i] * TO_VALUES_N[i] * polarity);

@@ -12,7 +12,7 @@ vec4 estimate_in(ivec2 block) {
 // The tensor of the cell between four blocks, as (xx - yy, 2 xy, xx + yy).
 vec3 tensor_of(vec4 a, vec4 b, vec4 c, vec4 d) {
     vec4 across = vec4(b.zw, d.xy) - vec4(a.zw, c.xy), down = vec4(c.y, d.x, c.w, d.z) - vec4(a.y, b.x, a.w, b.z);
-    vec3 means = vec3(dot(across, across), dot(across, down), dot(down, down)) * (0.25 / (STEPS * STEPS));
+    vec3 means = vec3(dot(across, across), dot(across, down), dot(down, down)) * (0.25 / (FIXED_ONE * FIXED_ONE));
     return vec3(means.x - means.z, 2.0 * means.y, means.x + means.z);
 }
 
@@ -25,8 +25,8 @@ vec4 direction(vec3 tensor, vec2 turn) {
 // `around` holds the three rows of luma around the cell.
 Cell described(mat3 around, vec3 fine, vec3 middle, vec3 wide) {
     const vec3 smoothing = vec3(1.0, 2.0, 1.0);
-    vec3 columns = around * smoothing / STEPS, rows = smoothing * around / STEPS;
-    float centre = around[1].y / STEPS, peak = 16.0 * centre - dot(columns, smoothing);
+    vec3 columns = around * smoothing / FIXED_ONE, rows = smoothing * around / FIXED_ONE;
+    float centre = around[1].y / FIXED_ONE, peak = 16.0 * centre - dot(columns, smoothing);
     float polarity = peak < -LINEAR_TIE ? -1.0 : 1.0;
 
     float energy = middle.z + ENERGY_FLOOR;

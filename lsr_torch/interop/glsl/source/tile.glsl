@@ -110,10 +110,10 @@ Cell cell_at(ivec2 cell) {
 void save_pixel(int item) {
     ivec2 place = place_of(item, SAVED_PIXELS.x), pixel = 2 * origin - 1 + place;
     if (!within(pixel, 2 * SIZE) || any(lessThan(pixel, 2 * own - 1))) return;
-    float steps = clamp(biased_pair(corrected(place, 0)).x - float(BIAS), 0.0, STEPS);
+    float value = clamp(biased_pair(corrected(place, 0)).x - float(BIAS), 0.0, FIXED_ONE);
     // Above mid-grey, a half float holds only even values. Round here, since a driver may truncate, which would darken.
-    steps = steps > 0.5 * STEPS ? 2.0 * roundEven(0.5 * steps) : steps;
-    imageStore(out_image, pixel, vec4(steps / STEPS, 0.0, 0.0, 1.0));
+    value = value > 0.5 * FIXED_ONE ? 2.0 * roundEven(0.5 * value) : value;
+    imageStore(out_image, pixel, vec4(value / FIXED_ONE, 0.0, 0.0, 1.0));
 }
 
 void save_plane(ivec2 block, int plane, uvec4 samples) {

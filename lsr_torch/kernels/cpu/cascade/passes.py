@@ -43,7 +43,7 @@ def run_cascade(lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: 
     return torch.from_numpy(results)
 
 
-def _in_steps(values: Array) -> Array:
+def _rounded_to_fixed(values: Array) -> Array:
     return np.rint(values * np.float32(2**PLANE_BITS)) * np.float32(2.0**-PLANE_BITS)
 
 
@@ -51,10 +51,10 @@ def _with_integer_decisions(
     images: Array, start: Tensor, stages: Sequence[StageTables], spec: CascadeSpec, memory: Memory
 ) -> ForwardPass:
     """Return a float forward pass whose records hold the integer kernels' decisions, without running its stages."""
-    forward = ForwardPass(_in_steps(images.clip(DARKEST, LIGHTEST)), start, spec, memory, keeps_decisions=True)
+    forward = ForwardPass(_rounded_to_fixed(images.clip(DARKEST, LIGHTEST)), start, spec, memory, keeps_decisions=True)
     grid, most_trees = forward.grid, max(stage.trees for stage in spec.stages)
     with np.errstate(all="ignore"):  # The padding is uninitialised, and may hold NaN or infinity.
-        forward.phases[:] = _in_steps(forward.phases)
+        forward.phases[:] = _rounded_to_fixed(forward.phases)
     trace = Trace(
         grid.image_rows * grid.stride, np.empty((len(stages), grid.rows * grid.stride, most_trees), np.uint16)
     )

@@ -11,7 +11,7 @@ from torch import Tensor
 from lsr_torch.imaging.colour import LUMA_SPAN
 from lsr_torch.kernels.cpu.chroma.enlarging import LINE, TAPS, Resampling, bicubic, hold_lines, ring_shape, taps_down
 from lsr_torch.kernels.cpu.chroma.pixels import (
-    Canvas,
+    RgbOutput,
     add_row,
     finite,
     follow_row,
@@ -81,15 +81,15 @@ def _limit_run(first: int, end: int, luma: Array, pixel_range: np.float32) -> No
 
 
 @kernel
-def _merge_band(top: int, bottom: int, colour: Array, resampling: Resampling, canvas: Canvas) -> None:
-    width = canvas.luma.shape[1]
+def _merge_band(top: int, bottom: int, colour: Array, resampling: Resampling, output: RgbOutput) -> None:
+    width = output.luma.shape[1]
     ring, held = np.zeros(ring_shape(width), np.float32), np.full(TAPS, -1)
     for y in range(top, bottom):
         hold_lines(colour, resampling, y, ring, held)
         if len(colour) == LINE:
-            follow_row(ring, taps_down(ring, resampling.down, y), canvas, y * width, width)
+            follow_row(ring, taps_down(ring, resampling.down, y), output, y * width, width)
         else:
-            add_row(ring, taps_down(ring, resampling.down, y), canvas, y * width, width)
+            add_row(ring, taps_down(ring, resampling.down, y), output, y * width, width)
 
 
 def _merge(luma: Tensor, colour: Tensor, scale: int, pixel_range: float, clips: bool) -> Tensor:
@@ -97,7 +97,9 @@ def _merge(luma: Tensor, colour: Tensor, scale: int, pixel_range: float, clips: 
     count, _, height, width = luma.shape
     results, resampling = aligned_empty(count, 3, height, width), bicubic(*colour.shape[2:], scale)
     for plane, planes, result in zip(as_array(luma)[:, 0], as_array(colour), results, strict=True):
-        for_bands(_merge_band, height, BAND, planes, resampling, Canvas(plane, result, np.float32(pixel_range), clips))
+        for_bands(
+            _merge_band, height, BAND, planes, resampling, RgbOutput(plane, result, np.float32(pixel_range), clips)
+        )
     return torch.from_numpy(results)
 
 

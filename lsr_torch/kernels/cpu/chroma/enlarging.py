@@ -72,10 +72,10 @@ def in_vectors(taps: Taps) -> Across:
     span = (highest - lowest).max() + 1
     # No vector may read past the end of the row, even with a weight of zero.
     firsts = np.minimum(lowest, highest.max() + 1 - span)
-    spread = np.zeros((len(firsts), span, LANES), np.float32)
+    dense = np.zeros((len(firsts), span, LANES), np.float32)
     vectors, lanes, _ = np.indices(indices.shape)
-    np.add.at(spread, (vectors, indices - firsts[:, None, None], lanes), weights)
-    distinct, patterns = np.unique(spread, axis=0, return_inverse=True)
+    np.add.at(dense, (vectors, indices - firsts[:, None, None], lanes), weights)
+    distinct, patterns = np.unique(dense, axis=0, return_inverse=True)
     firsts, patterns = firsts.astype(np.int32), patterns.ravel().astype(np.int32)
     return Across(firsts, patterns, np.ascontiguousarray(distinct), *_doubling(taps))
 

@@ -17,7 +17,7 @@ Five = tuple[int, int, int, int, int]
 HISTORY, POOLING_DELAY = 2 * sum(POOLING), sum(POOLING)
 
 
-class Memory(NamedTuple):
+class HistoryRows(NamedTuple):
     """The offsets in the history of the earlier input rows of one level of vertical pooling."""
 
     oldest: int  # The new row overwrites this one, which has just been read and so is in the cache.
@@ -84,32 +84,32 @@ def _both_ways(source: Array, rows: Five, x: int) -> Measures:
 
 
 @inline
-def _memory(history: Array, first: int, spacing: int, y: int, height: int) -> Memory:
+def _history_rows(history: Array, first: int, spacing: int, y: int, height: int) -> HistoryRows:
     """Locate the history for row `y` of a level that keeps 2 * `spacing` rows, starting at history row `first`."""
     count, size = np.uint32(2 * spacing), history.shape[1]
     oldest, middle = np.uint32(max(y, 0)) % count, np.uint32(max(y, 0) + spacing) % count
     repeated = (first + np.intp(np.uint32(y - 1) % count)) * size if y >= height else -1
-    return Memory((first + np.intp(oldest)) * size, (first + np.intp(middle)) * size, repeated)
+    return HistoryRows((first + np.intp(oldest)) * size, (first + np.intp(middle)) * size, repeated)
 
 
 @inline
-def _with_earlier(history: Array, memory: Memory, at: int, value: Vector) -> Vector:
-    total = load(history, memory.oldest + at, LANES) + load(history, memory.middle + at, LANES)
-    put(history, memory.oldest + at, value)
+def _with_earlier(history: Array, earlier: HistoryRows, at: int, value: Vector) -> Vector:
+    total = load(history, earlier.oldest + at, LANES) + load(history, earlier.middle + at, LANES)
+    put(history, earlier.oldest + at, value)
     return total + value
 
 
 @inline
-def _pool_level(history: Array, memory: Memory, at: int, new: Measures) -> Measures:
+def _pool_level(history: Array, earlier: HistoryRows, at: int, new: Measures) -> Measures:
     return Measures(
-        _with_earlier(history, memory, at, new.finest),
-        _with_earlier(history, memory, at + LANES, new.fine),
-        _with_earlier(history, memory, at + 2 * LANES, new.coarse),
+        _with_earlier(history, earlier, at, new.finest),
+        _with_earlier(history, earlier, at + LANES, new.fine),
+        _with_earlier(history, earlier, at + 2 * LANES, new.coarse),
     )
 
 
 @inline
-def _pool_levels(history: Array, levels: tuple[Memory, ...], at: int, new: Measures, out: Array, to: int) -> None:
+def _pool_levels(history: Array, levels: tuple[HistoryRows, ...], at: int, new: Measures, out: Array, to: int) -> None:
     sums = _pool_level(history, levels[1], at, _pool_level(history, levels[0], at, new))
     sums = _pool_level(history, levels[2], at, sums)
     put(out, to, sums.finest)
@@ -118,14 +118,14 @@ def _pool_levels(history: Array, levels: tuple[Memory, ...], at: int, new: Measu
 
 
 @inner
-def _pool_below_image(history: Array, levels: tuple[Memory, ...], width: int, out: Array) -> None:
+def _pool_below_image(history: Array, levels: tuple[HistoryRows, ...], width: int, out: Array) -> None:
     stride = out.shape[2]
     for plane in range(ACTIVITIES):
         for x in range(0, width, LANES):
             at, total = 3 * (plane // 3 * stride + x) + plane % 3 * LANES, every(0)
-            for memory in levels:
-                new = load(history, memory.repeated + at, LANES) if memory.repeated >= 0 else total
-                total = _with_earlier(history, memory, at, new)
+            for earlier in levels:
+                new = load(history, earlier.repeated + at, LANES) if earlier.repeated >= 0 else total
+                total = _with_earlier(history, earlier, at, new)
             put(out, MARGIN + plane * stride + x, total)
 
 
@@ -139,9 +139,9 @@ def measure_and_pool_down(source: Array, y: int, size: Size, history: Array, out
     """
     (height, width), stride, (near, middle, far) = size, source.shape[2], POOLING
     levels = (
-        _memory(history, 0, near, y, height),
-        _memory(history, 2 * near, middle, y - near, height),
-        _memory(history, 2 * (near + middle), far, y - near - middle, height),
+        _history_rows(history, 0, near, y, height),
+        _history_rows(history, 2 * near, middle, y - near, height),
+        _history_rows(history, 2 * (near + middle), far, y - near - middle, height),
     )
     if y >= height:
         _pool_below_image(history, levels, width, out)

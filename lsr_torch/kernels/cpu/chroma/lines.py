@@ -15,10 +15,10 @@ from lsr_torch.imaging.activity import ACTIVITIES, ACTIVITY_REACH, RADIUS
 from lsr_torch.imaging.chroma import GATES
 from lsr_torch.kernels.cpu.chroma.enlarging import LINE, Resampling, bicubic, ring_shape, taps_down, widen
 from lsr_torch.kernels.cpu.chroma.gates import HISTORY, POOLING_DELAY, blur, gate, measure_and_pool_down, pool_across
-from lsr_torch.kernels.cpu.chroma.pixels import Canvas, follow_row, load_three, planes_of
+from lsr_torch.kernels.cpu.chroma.pixels import RgbOutput, follow_row, load_three, planes_of
+from lsr_torch.kernels.cpu.chroma.repair import Step, lines_row, repair_row
 from lsr_torch.kernels.cpu.chroma.rings import CB, MARGIN, SOURCE_PLANES, Size, fill_margins, row_start, stride_for
 from lsr_torch.kernels.cpu.chroma.sharing import Region, for_regions
-from lsr_torch.kernels.cpu.chroma.steps import Step, lines_row, repair_row
 from lsr_torch.kernels.cpu.chroma.vectors import LANES, Array, aligned_empty, as_array, every
 from lsr_torch.kernels.cpu.jit import inline, inner, kernel
 from lsr_torch.kernels.cpu.simd import get, put
@@ -179,7 +179,7 @@ def _rows_read(resampling: Resampling, y: int) -> tuple[int, int]:
 
 
 @kernel
-def _colour_region(region: Region, given: Input, model: Model, resampling: Resampling, canvas: Canvas) -> None:
+def _colour_region(region: Region, given: Input, model: Model, resampling: Resampling, output: RgbOutput) -> None:
     """Write the RGB pixels of `region`, which is given in output pixels."""
     across, width, row = resampling.across, region.right - region.left, region.top
     top, bottom = _rows_read(resampling, region.top)[0], _rows_read(resampling, region.bottom - 1)[1] + 1
@@ -194,8 +194,8 @@ def _colour_region(region: Region, given: Input, model: Model, resampling: Resam
         if y >= top:
             widen(lines, (at, at + stride, at + 2 * stride, at + 3 * stride), across, region.left, ring, y)
         while row < region.bottom and _rows_read(resampling, row)[1] <= y:
-            start = row * canvas.luma.shape[1] + region.left
-            follow_row(ring, taps_down(ring, resampling.down, row), canvas, start, width)
+            start = row * output.luma.shape[1] + region.left
+            follow_row(ring, taps_down(ring, resampling.down, row), output, start, width)
             row += 1
 
 
@@ -210,8 +210,8 @@ def add_colour(luma: Tensor, image: Tensor, model: Model, scale: int, pixel_rang
     results, resampling = aligned_empty(count, 3, height * scale, width * scale), bicubic(height, width, scale)
 
     def colour(index: int, region: Region) -> None:
-        canvas = Canvas(lumas[index, 0], results[index], white, clips)
-        _colour_region(region, Input(images[index], True, white), model, resampling, canvas)
+        output = RgbOutput(lumas[index, 0], results[index], white, clips)
+        _colour_region(region, Input(images[index], True, white), model, resampling, output)
 
     for_regions(colour, count, height, width, scale)
     return torch.from_numpy(results)

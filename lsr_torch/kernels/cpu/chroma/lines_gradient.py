@@ -15,13 +15,13 @@ from torch import Tensor
 from lsr_torch.imaging.activity import ACTIVITIES, ACTIVITY_REACH, BINOMIAL, POOLING, RADIUS
 from lsr_torch.imaging.chroma import GATES, SHADE_MARGIN, TERMS
 from lsr_torch.kernels.cpu.chroma import gates as gating
-from lsr_torch.kernels.cpu.chroma import steps
+from lsr_torch.kernels.cpu.chroma import repair
 from lsr_torch.kernels.cpu.chroma.enlarging import LINE
 from lsr_torch.kernels.cpu.chroma.gates import HISTORY, POOLING_DELAY, Five
 from lsr_torch.kernels.cpu.chroma.lines import Input, Model, read_row, step_of
+from lsr_torch.kernels.cpu.chroma.repair import Pixel, Squares, Step, Sum, Sums
 from lsr_torch.kernels.cpu.chroma.rings import CB, LUMA, MARGIN, SOFT, SOURCE_PLANES, Size, row_start, stride_for
 from lsr_torch.kernels.cpu.chroma.sharing import in_strips
-from lsr_torch.kernels.cpu.chroma.steps import Pixel, Squares, Step, Sum, Sums
 from lsr_torch.kernels.cpu.chroma.vectors import DOUBLE, LANES, Array, Vector, as_array, every
 from lsr_torch.kernels.cpu.jit import inline, inner, kernel
 from lsr_torch.kernels.cpu.simd import fma, get, load, magnitude, put, splat, where_less
@@ -69,13 +69,13 @@ def _step_backward(step: Step, gradients: StepGradients, y: int, size: Size, par
     """Backpropagate through one row of a step. `parts` is scratch for the gradients of each pixel's 3x3 inputs."""
     (to_source, to_gating, to_chroma, given), (height, width) = gradients, size
     source, weights, is_last, stride = step.source, step.weights, step.is_last, step.source.shape[2]
-    window, squares, zero = steps.window_at(step, y, height, is_last), steps.squares_of(step), every(0)
-    gate_row, given_row, rows = row_start(step.gates, y, height), row_start(given, y, height), window.rows
+    neighbourhood, squares, zero = repair.neighbourhood_at(step, y, height, is_last), repair.squares_of(step), every(0)
+    gate_row, given_row, rows = row_start(step.gates, y, height), row_start(given, y, height), neighbourhood.rows
     _fold_margins(given, given_row, 2, width)
     for x in range(0, width, LANES):
-        pixel, sums = steps.neighbour_sums(window, x, squares)
-        w, (plain, like, moments) = steps.terms_at(step, gate_row + x), sums
-        precision, shading, fit = steps.factors(w, pixel, sums)
+        pixel, sums = repair.neighbour_sums(neighbourhood, x, squares)
+        w, (plain, like, moments) = repair.terms_at(step, gate_row + x), sums
+        precision, shading, fit = repair.factors(w, pixel, sums)
         fit_detail, shade_detail = w.fit_detail * precision, shading * w.shade_detail
 
         cb, cr = load(given, given_row + x, LANES), load(given, given_row + stride + x, LANES)
@@ -107,7 +107,7 @@ def _step_backward(step: Step, gradients: StepGradients, y: int, size: Size, par
         for gate in range(GATES):
             total = zero
             for term in range(TERMS):
-                total = fma(to_weights[term], steps.gate_weight(weights, term, gate), total)
+                total = fma(to_weights[term], repair.gate_weight(weights, term, gate), total)
             _add(to_gating, gate_row + gate * stride + x, total)
 
         to_plain = Sum(to_band * w.fit_plain, cb * w.plain, cr * w.plain)
@@ -123,7 +123,7 @@ def _step_backward(step: Step, gradients: StepGradients, y: int, size: Size, par
         )
         for index in range(9):
             if index != 4:
-                differences = steps.differences(window, index // 3, index % 3, x, pixel)
+                differences = repair.differences(neighbourhood, index // 3, index % 3, x, pixel)
                 to_neighbour = _neighbour_backward(differences, squares, Sums(to_plain, to_like, to_moments))
                 centre = (
                     centre[0] - to_neighbour[0],
@@ -136,18 +136,18 @@ def _step_backward(step: Step, gradients: StepGradients, y: int, size: Size, par
         for part in range(4):
             put(parts, (4 * 4 + part) * stride + x, centre[part])
     for index in range(9):
-        at, move = index * 4 * stride, (index % 3 - 1) * window.spacing
+        at, move = index * 4 * stride, (index % 3 - 1) * neighbourhood.spacing
         _add_row(to_source, rows[index // 3] + move, parts, at, width, 1.0)
-        _add_row(to_source, rows[index // 3] + move + window.guide, parts, at + stride, width, 1.0)
+        _add_row(to_source, rows[index // 3] + move + neighbourhood.guide, parts, at + stride, width, 1.0)
         for plane in range(2):
-            to = window.cb_rows[index // 3] + move + plane * stride
+            to = neighbourhood.cb_rows[index // 3] + move + plane * stride
             _add_row(to_chroma, to, parts, at + (2 + plane) * stride, width, 1.0)
 
 
 @inline
 def _neighbour_backward(differences: Pixel, squares: Squares, to_sums: Sums) -> tuple[Vector, ...]:
     (luma, guide, cb, cr), (to_plain, to_like, to_moments) = differences, to_sums
-    likeness = steps.likeness_of(differences, squares)
+    likeness = repair.likeness_of(differences, squares)
     moment = fma(to_moments.luma, guide, _dot(to_moments.cb, cb, to_moments.cr, cr))
     to_likeness = _dot(to_like.luma, luma, to_like.cb, cb) + _dot(to_like.cr, cr, moment, guide)
     to_distance = to_likeness * likeness * likeness * (every(-2) / squares.chroma_edge)
@@ -245,7 +245,7 @@ def _measures_backward(source: Array, five: Five, given: Array, at: int, width: 
 @inner
 def _repair(model: Model, index: int, source: Array, gates: Array, before: Array, size: Size, out: Array) -> None:
     for y in range(size.height):
-        steps.repair_row(step_of(model, index, source, gates, before), y, size, out)
+        repair.repair_row(step_of(model, index, source, gates, before), y, size, out)
 
 
 @inner

@@ -37,7 +37,7 @@ class Colour(NamedTuple):
     blue: Vector
 
 
-class Canvas(NamedTuple):
+class RgbOutput(NamedTuple):
     """An enlarged image that is being given its colour."""
 
     luma: Array  # (H, W), in limited range
@@ -112,35 +112,35 @@ def _faded(level: Vector, tint: Colour, excess: Vector, plain: Colour) -> Colour
 
 
 @inline
-def _follow(ring: Array, down: Down, x: int, canvas: Canvas, at: int, count: int) -> None:
-    level, white = in_unit(stretched(load_up_to(canvas.luma, at, count))), every(canvas.pixel_range)
+def _follow(ring: Array, down: Down, x: int, output: RgbOutput, at: int, count: int) -> None:
+    level, white = in_unit(stretched(load_up_to(output.luma, at, count))), every(output.pixel_range)
     cb, cr = chroma_at(ring, down, x, level)
     red, blue = fma(cr, every(CR_TO_RED), level), fma(cb, every(CB_TO_BLUE), level)
     green = fma(cb, every(-CB_FROM_GREEN), fma(cr, every(-CR_FROM_GREEN), level))
     excess = most(most(most(red, green), blue) - every(1), every(0) - least(least(red, green), blue))
-    if canvas.clips:
+    if output.clips:
         red, green, blue = in_unit(red), in_unit(green), in_unit(blue)
     elif any_less(every(0), excess):  # Most vectors have no colour outside the gamut, and need no division.
         red, green, blue = _faded(level, tint_of(cb, cr), excess, Colour(red, green, blue))
-    put_three(canvas.rgb, at, count, red * white, green * white, blue * white)
+    put_three(output.rgb, at, count, red * white, green * white, blue * white)
 
 
 @inner
-def follow_row(ring: Array, down: Down, canvas: Canvas, start: int, width: int) -> None:
+def follow_row(ring: Array, down: Down, output: RgbOutput, start: int, width: int) -> None:
     """Colour `width` pixels from the flat index `start`, by the lines in `ring`."""
     whole = width - width % LANES
     for x in range(0, whole, LANES):
-        _follow(ring, down, x, canvas, start + x, LANES)
+        _follow(ring, down, x, output, start + x, LANES)
     if whole < width:
-        _follow(ring, down, whole, canvas, start + whole, width - whole)
+        _follow(ring, down, whole, output, start + whole, width - whole)
 
 
 @inner
-def add_row(ring: Array, down: Down, canvas: Canvas, start: int, width: int) -> None:
+def add_row(ring: Array, down: Down, output: RgbOutput, start: int, width: int) -> None:
     """Like `follow_row`, for a ring that holds each channel's remainder after luma is subtracted."""
-    white = every(canvas.pixel_range)
+    white = every(output.pixel_range)
     for x in range(0, width, LANES):
-        level = load_up_to(canvas.luma, start + x, width - x) / every(LUMA_SPAN)
+        level = load_up_to(output.luma, start + x, width - x) / every(LUMA_SPAN)
         red, green = in_unit(enlarged(ring, down, 0, x) + level), in_unit(enlarged(ring, down, 1, x) + level)
         blue = in_unit(enlarged(ring, down, 2, x) + level)
-        put_three(canvas.rgb, start + x, width - x, red * white, green * white, blue * white)
+        put_three(output.rgb, start + x, width - x, red * white, green * white, blue * white)

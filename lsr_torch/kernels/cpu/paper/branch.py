@@ -17,7 +17,7 @@ from lsr_torch.kernels.cpu.paper.intrinsics import BYTES, narrowed_places, take_
 from lsr_torch.kernels.cpu.paper.masks import BLOCK, FEATURES_AT_ONCE, LADDERS, WORDS, compare_block
 from lsr_torch.kernels.cpu.paper.plan import plan_for
 from lsr_torch.kernels.cpu.paper.tables import Plan
-from lsr_torch.kernels.cpu.paper.trees import TREES_A_STEP, sum_deep_trees, sum_trees, total_places
+from lsr_torch.kernels.cpu.paper.trees import TREES_PER_GROUP, sum_deep_trees, sum_trees, total_places
 from lsr_torch.kernels.cpu.simd import get, put
 from lsr_torch.kernels.cpu.threads import for_bands
 from lsr_torch.kernels.tables import BranchTables
@@ -73,7 +73,7 @@ def _scratch(plan: Plan, stride: int) -> _Scratch:
         codes=_aligned(np.uint8, BLOCK // BYTES, features.size + FEATURES_AT_ONCE, BYTES),
         ladders=_aligned(np.uint64, FEATURES_AT_ONCE, LADDERS, WORDS),
         masks=_aligned(np.uint64, plan.forest.most_splits, WORDS),
-        reached=_aligned(np.uint8, TREES_A_STEP, BLOCK),
+        reached=_aligned(np.uint8, TREES_PER_GROUP, BLOCK),
         totals=_aligned(np.float32, BLOCK),
     )
 

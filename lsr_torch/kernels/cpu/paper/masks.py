@@ -9,7 +9,7 @@ import numpy as np
 
 from lsr_torch.kernels.cpu.jit import inline, inner
 from lsr_torch.kernels.cpu.paper.intrinsics import BYTES, reinterpret
-from lsr_torch.kernels.cpu.paper.tables import Forest
+from lsr_torch.kernels.cpu.paper.tables import PackedForest
 from lsr_torch.kernels.cpu.simd import Vector, get, load, put, splat
 
 BLOCK = 8 * BYTES  # The number of pixels whose bits fill a vector.
@@ -69,7 +69,7 @@ def _put_ladder(bits: tuple[Vector, ...], ladders: Array, first: int) -> None:
 
 
 @inner
-def compare_block(codes: Array, forest: Forest, cluster: int, ladders: Array, masks: Array) -> None:
+def compare_block(codes: Array, forest: PackedForest, cluster: int, ladders: Array, masks: Array) -> None:
     """Fill `masks` with the pixels that go right at each of a cluster's splits.
 
     `codes` is (BLOCK / BYTES, features, BYTES). `ladders` is (FEATURES_AT_ONCE, LADDERS, WORDS) zeros, or what

@@ -10,8 +10,8 @@ from lsr_torch.kernels.cpu.paper.codes import LANES
 from lsr_torch.kernels.cpu.paper.hog import CLUSTERS_AT_ONCE, descriptor_offsets
 from lsr_torch.kernels.cpu.paper.intrinsics import SEGMENT, TABLE, stack_rows
 from lsr_torch.kernels.cpu.paper.masks import FEATURES_AT_ONCE, LADDERS, NIBBLE, WORDS
-from lsr_torch.kernels.cpu.paper.tables import Clusters, DeepTrees, Features, Forest, Plan
-from lsr_torch.kernels.cpu.paper.trees import MIDDLE_LEAF, NODES, TREES_A_STEP
+from lsr_torch.kernels.cpu.paper.tables import Clusters, DeepTrees, Features, PackedForest, Plan
+from lsr_torch.kernels.cpu.paper.trees import MIDDLE_LEAF, NODES, TREES_PER_GROUP
 from lsr_torch.kernels.tables import BranchTables
 
 Array = np.ndarray
@@ -47,7 +47,7 @@ def _clusters(centroids: Array, cell: int) -> Clusters:
 
 
 def _splits(features: Array, thresholds: Array, inputs: int) -> tuple[Array, Array, int, Array]:
-    """The first four fields of a `Forest`, from the (clusters, trees, NODES) splits."""
+    """The first four fields of a `PackedForest`, from the (clusters, trees, NODES) splits."""
     part_starts = np.arange(0, inputs + FEATURES_AT_ONCE, FEATURES_AT_ONCE) * _THRESHOLDS
     starts, distinct, nodes, count = [], [], [], 0
     for splits in features.astype(np.int64) * _THRESHOLDS + thresholds:
@@ -67,22 +67,22 @@ def _splits(features: Array, thresholds: Array, inputs: int) -> tuple[Array, Arr
 
 
 def _integer_leaves(leaves: Array) -> tuple[Array, Array, Array]:
-    """The `leaves`, `steps` and `biases` of a `Forest`. A leaf is off by at most half of its step."""
+    """The `leaves`, `steps` and `biases` of a `PackedForest`. A leaf is off by at most half of its step."""
     exact, trees = leaves.astype(np.float64), leaves.shape[1]
     middles = (exact.max(2) + exact.min(2)) / 2
     centred = exact - middles[..., None]
-    largest = np.maximum.reduceat(centred.max(2), np.arange(0, trees, TREES_A_STEP), axis=1)
+    largest = np.maximum.reduceat(centred.max(2), np.arange(0, trees, TREES_PER_GROUP), axis=1)
     steps = (largest / (MIDDLE_LEAF - 1)).clip(np.finfo(np.float32).tiny).astype(np.float32)
-    whole = np.rint(centred / steps.repeat(TREES_A_STEP, 1)[:, :trees, None]).astype(np.int32) + MIDDLE_LEAF
+    whole = np.rint(centred / steps.repeat(TREES_PER_GROUP, 1)[:, :trees, None]).astype(np.int32) + MIDDLE_LEAF
     planes = np.stack([whole & 255, whole >> 8], 2).astype(np.uint8)
     return stack_rows(planes), steps, middles.sum(1).astype(np.float32)
 
 
-def _forest(features: Array, thresholds: Array, leaves: Array, inputs: int) -> Forest:
+def _forest(features: Array, thresholds: Array, leaves: Array, inputs: int) -> PackedForest:
     if leaves.shape[2] > TABLE:
         splits = _splits(features[..., :NODES], thresholds[..., :NODES], inputs)
         unused = _integer_leaves(leaves[:, :1, :TABLE])
-        return Forest(*splits, *unused, DeepTrees(features, thresholds, leaves))
+        return PackedForest(*splits, *unused, DeepTrees(features, thresholds, leaves))
     # Trees with similar ranges share a quantisation step, so that a few large ones do not coarsen the rest.
     order = np.ptp(leaves.astype(np.float64), axis=2).argsort(axis=1, kind="stable")[..., None]
     features, thresholds, leaves = (np.take_along_axis(table, order, 1) for table in (features, thresholds, leaves))
@@ -90,7 +90,7 @@ def _forest(features: Array, thresholds: Array, leaves: Array, inputs: int) -> F
     added = ((0, 0), (0, 0), (0, NODES - features.shape[2]))
     splits = _splits(np.pad(features, added), np.pad(thresholds, added), inputs)
     grown = leaves.repeat(TABLE // leaves.shape[2], 2)
-    return Forest(
+    return PackedForest(
         *splits, *_integer_leaves(grown), DeepTrees(features[:0].copy(), thresholds[:0].copy(), leaves[:0].copy())
     )
 

@@ -36,7 +36,7 @@ class DeepTrees(NamedTuple):
     leaves: Array
 
 
-class Forest(NamedTuple):
+class PackedForest(NamedTuple):
     """A cluster's distinct splits are in the order of their features, in parts of FEATURES_AT_ONCE features."""
 
     split_starts: Array  # (clusters, parts + 1)
@@ -44,7 +44,7 @@ class Forest(NamedTuple):
     most_splits: int  # Of any cluster.
     nodes: Array  # (clusters, trees, NODES): where each node's mask is.
     leaves: Array  # uint8 (clusters, trees, 2, TABLE): the low and the high bytes, as `look_up` takes them.
-    steps: Array  # (clusters, trees / TREES_A_STEP)
+    steps: Array  # (clusters, trees / TREES_PER_GROUP)
     biases: Array  # (clusters,)
     deep: DeepTrees
 
@@ -52,4 +52,4 @@ class Forest(NamedTuple):
 class Plan(NamedTuple):
     features: Features
     clusters: Clusters
-    forest: Forest
+    forest: PackedForest

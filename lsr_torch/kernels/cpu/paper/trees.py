@@ -12,12 +12,12 @@ import numpy as np
 from lsr_torch.kernels.cpu.jit import inline, inner
 from lsr_torch.kernels.cpu.paper.intrinsics import BYTES, TABLE, look_up, reinterpret
 from lsr_torch.kernels.cpu.paper.masks import BLOCK, WORDS, all_pixels, no_pixels, transpose_bits
-from lsr_torch.kernels.cpu.paper.tables import Forest
+from lsr_torch.kernels.cpu.paper.tables import PackedForest
 from lsr_torch.kernels.cpu.simd import Vector, convert, get, load, put, splat
 
 LEVELS = 6
 NODES = TABLE - 1
-TREES_A_STEP = 32  # This many trees share a quantisation step. The 16-bit sums of their bytes would allow up to 257.
+TREES_PER_GROUP = 32  # This many trees share a quantisation step. The 16-bit sums of their bytes would allow up to 257.
 MIDDLE_LEAF = 2**15
 HALF = TABLE // 2  # The number of 16-bit sums for one look-up of TABLE bytes.
 Array = np.ndarray
@@ -102,20 +102,22 @@ _PLACES = total_places(np.arange(BLOCK))
 
 
 @inner
-def sum_trees(masks: Array, forest: Forest, cluster: int, reached: Array, totals: Array) -> None:
-    """Set `totals` to the sum of a cluster's leaves. `reached` is (TREES_A_STEP, BLOCK) scratch."""
+def sum_trees(masks: Array, forest: PackedForest, cluster: int, reached: Array, totals: Array) -> None:
+    """Set `totals` to the sum of a cluster's leaves. `reached` is (TREES_PER_GROUP, BLOCK) scratch."""
     trees, steps = forest.nodes.shape[1], forest.steps.shape[1]
     for lane in range(BLOCK):
         put(totals, lane, get(forest.biases, cluster))
     for index in range(steps):
-        first, count = cluster * trees + index * TREES_A_STEP, min(TREES_A_STEP, trees - index * TREES_A_STEP)
+        first, count = cluster * trees + index * TREES_PER_GROUP, min(TREES_PER_GROUP, trees - index * TREES_PER_GROUP)
         for tree in range(count):
             _find_leaves(masks, forest.nodes, first + tree, reached, tree * BLOCK)
         _add_leaves(forest.leaves, first, count, get(forest.steps, cluster * steps + index), reached, totals)
 
 
 @inner
-def sum_deep_trees(masks: Array, forest: Forest, cluster: int, codes: Array, reached: Array, totals: Array) -> None:
+def sum_deep_trees(
+    masks: Array, forest: PackedForest, cluster: int, codes: Array, reached: Array, totals: Array
+) -> None:
     """Like `sum_trees`, for trees of more than LEVELS levels. The deeper levels are walked pixel by pixel."""
     features, thresholds, leaves = forest.deep
     _, trees, splits = features.shape

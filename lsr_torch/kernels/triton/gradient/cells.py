@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lsr_torch.imaging import poses as pose_bits
 from lsr_torch.kernels.triton.launch import PIXELS, WIDENING, kernel, over_pixels
-from lsr_torch.kernels.triton.planes import PADDING
+from lsr_torch.kernels.triton.padded_planes import PADDING
 from lsr_torch.kernels.triton.slots import cell_in, count_slots
 from lsr_torch.kernels.triton.structure import TERMS, cell_tensors, describe
 from lsr_torch.stages.lattices import LATTICES

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from lsr_torch.kernels.triton.gradient.decisions import Decisions
 from lsr_torch.kernels.triton.launch import WIDENING, kernel, over_pixels
-from lsr_torch.kernels.triton.stage import PLANE_STEPS, VALUE_STEPS, fixed
+from lsr_torch.kernels.triton.stage import PLANE_ONE, VALUE_ONE, fixed
 from lsr_torch.stages.spec import StageSpec
 from lsr_torch.stages.tables import StageTables
 
@@ -59,10 +59,10 @@ def multiply_rows(
     else:
         value = tl.load(given + row * COEFFICIENTS + coefficient, (row < rows) & in_height, 0.0) * step
         if FIXED:
-            value = fixed(value, VALUE_STEPS)
+            value = fixed(value, VALUE_ONE)
         product = tl.sum(summed.to(tl.float32) * value, 1, keep_dims=True)
         if FIXED:
-            product = fixed(product, PLANE_STEPS)
+            product = fixed(product, PLANE_ONE)
         tl.store(results + row * COMPONENTS + component, product, (row < rows) & in_width)
 
 

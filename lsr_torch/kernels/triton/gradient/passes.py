@@ -14,7 +14,7 @@ from lsr_torch.kernels.triton.gradient.decisions import Decisions, decide
 from lsr_torch.kernels.triton.gradient.leaves import apply_leaves, leaves_backward
 from lsr_torch.kernels.triton.gradient.splits import splits_backward
 from lsr_torch.kernels.triton.gradient.sums import SortedWalks, sort_walks, tree_gradients
-from lsr_torch.kernels.triton.gradient.windows import Planes, Shape
+from lsr_torch.kernels.triton.gradient.windows import BatchPlanes, WindowSizes
 from lsr_torch.kernels.triton.launch import own_copy
 from lsr_torch.stages.fixed_point import PLANE_BITS, fixed, fixed_pixels
 from lsr_torch.stages.lattices import ALL
@@ -52,12 +52,12 @@ class StageGradients(NamedTuple):
     components: Tensor  # The gradient of each row's components.
 
 
-def _written(stage: StageSpec) -> Shape:
-    return Shape(stage.scale, 0, stage.output_side, stage.carry)
+def _written(stage: StageSpec) -> WindowSizes:
+    return WindowSizes(stage.scale, 0, stage.output_side, stage.carry)
 
 
-def _read(stage: StageSpec) -> Shape:
-    return Shape(stage.scale, stage.lr_window, stage.input_side, stage.carry)
+def _read(stage: StageSpec) -> WindowSizes:
+    return WindowSizes(stage.scale, stage.lr_window, stage.input_side, stage.carry)
 
 
 def _empty_carry(lr: Tensor, spec: CascadeSpec) -> Tensor:
@@ -71,7 +71,7 @@ def forward(
     lr, scale = fixed_pixels(lr) if spec.int16 else lr, spec.scale
     padded_lr, first = padded_start(lr, start, spec)
     first, inside = fixed(first, PLANE_BITS) if spec.int16 else first, slice(PADDING * scale, -PADDING * scale)
-    planes = Planes(own_copy(lr), own_copy(first[..., inside, inside]), _empty_carry(lr, spec))
+    planes = BatchPlanes(own_copy(lr), own_copy(first[..., inside, inside]), _empty_carry(lr, spec))
     structure, records, first_leaf = find_structure(padded_lr, first, scale), list[Record](), 0
     for tables, stage in zip(stages, spec.stages, strict=True):
         if records and not spec.shared_structure:
@@ -104,7 +104,7 @@ class BackwardPass:
     ) -> None:
         self.records, self.spec, self.to_lr, self.softness = records, spec, to_lr, softness
         lr = gradient.new_zeros(len(gradient), 1, *(side // spec.scale for side in gradient.shape[2:]))
-        self.planes = Planes(lr, own_copy(gradient), _empty_carry(lr, spec))
+        self.planes = BatchPlanes(lr, own_copy(gradient), _empty_carry(lr, spec))
 
     def stages(self) -> Iterator[tuple[int, StageGradients | None]]:
         """Yield each stage's index, last stage first, with its gradients if the forward pass had `keeps_all`."""
@@ -128,7 +128,7 @@ class BackwardPass:
         (images, _, height, width), scale = self.planes.lr.shape, self.spec.scale
         phases = functional.pad(functional.pixel_unshuffle(self.planes.estimate, scale), (1, 1, 1, 1))
         to_inputs = phases.movedim(1, -1).flatten(0, 2) @ start.flatten(1)
-        poses, shape = to_inputs.new_zeros(len(to_inputs), dtype=torch.int8), Shape(scale, start.shape[-1], 0, 0)
+        poses, shape = to_inputs.new_zeros(len(to_inputs), dtype=torch.int8), WindowSizes(scale, start.shape[-1], 0, 0)
         windows.add(to_inputs, self.planes, poses, Rows(images, height, width, ALL), shape, mirrored=True)
         return self.planes.lr
 

@@ -14,15 +14,15 @@ from torch import Tensor
 
 from lsr_torch.kernels.triton.gradient.cells import FLIP_COLUMNS, FLIP_ROWS, TRANSPOSE, Rows, locate
 from lsr_torch.kernels.triton.launch import WIDENING, kernel, over_pixels
-from lsr_torch.kernels.triton.planes import mirror
+from lsr_torch.kernels.triton.padded_planes import mirror
 from lsr_torch.kernels.triton.slots import slot_of
-from lsr_torch.kernels.triton.stage import CARRY_CELL, CARRY_WINDOW, fixed_upward
+from lsr_torch.kernels.triton.stage import CARRY_CELL, CARRY_WINDOW, fixed_half_up
 
 _ROWS, _PIXELS = 32 * WIDENING, 128 * WIDENING
 TAPS_AT_ONCE, COVERS_AT_ONCE = tl.constexpr(16), tl.constexpr(4)
 
 
-class Planes(NamedTuple):
+class BatchPlanes(NamedTuple):
     """The planes of a batch, or their gradients. They are contiguous, and have no margin."""
 
     lr: Tensor  # (N, 1, H, W)
@@ -30,7 +30,7 @@ class Planes(NamedTuple):
     carry: Tensor  # (N, carry planes, 2H, 2W)
 
 
-class Shape(NamedTuple):
+class WindowSizes(NamedTuple):
     """The windows in a row: one of the LR image, one of the estimate and one per carry plane. A side of 0 omits one."""
 
     scale: int
@@ -152,7 +152,7 @@ def _covering(
         column = tl.where((pose & FLIP_COLUMNS) != 0, SIDE - 1 - column, column)
         tap = tl.where((pose & TRANSPOSE) != 0, column * SIDE + row, row * SIDE + column)
         value = tl.load(windows + (slot.to(tl.int64) * PIXELS + tap), covers, 0.0)
-        total += fixed_upward(value) if FIXED else value
+        total += fixed_half_up(value) if FIXED else value
     return total
 
 
@@ -233,7 +233,7 @@ def add_windows(
         _add(carry, windows, *cells, CARRY, CARRY_CELL, CARRY_WINDOW, PIXELS, MIRRORED, FIXED, BLOCK)
 
 
-def read(planes: Planes, poses: Tensor, rows: Rows, shape: Shape, *, mirrored: bool) -> Tensor:
+def read(planes: BatchPlanes, poses: Tensor, rows: Rows, shape: WindowSizes, *, mirrored: bool) -> Tensor:
     """Return (rows, pixels). If there is an LR window, the cell's LR pixel is subtracted from it and the estimate's."""
     windows = planes.estimate.new_empty(rows.total, shape.pixels)
     read_windows[over_pixels(rows.total, _ROWS)](
@@ -243,7 +243,14 @@ def read(planes: Planes, poses: Tensor, rows: Rows, shape: Shape, *, mirrored: b
 
 
 def add(
-    windows: Tensor, planes: Planes, poses: Tensor, rows: Rows, shape: Shape, *, mirrored: bool, int16: bool = False
+    windows: Tensor,
+    planes: BatchPlanes,
+    poses: Tensor,
+    rows: Rows,
+    shape: WindowSizes,
+    *,
+    mirrored: bool,
+    int16: bool = False,
 ) -> None:
     """Add (rows, pixels) windows to the planes in place. With `int16`, each value is rounded first."""
     largest = max(plane.numel() for plane, side in zip(planes, shape[1:], strict=True) if side)

@@ -31,7 +31,7 @@ from lsr_torch.training.runs.threads import prepare_thread
 from lsr_torch.training.runs.workers import Workers
 
 # Pixels are stored as int16: their difference from mid-grey, times this. That holds 8-bit levels exactly.
-_STEPS = 64 * WHITE
+_INT16_SCALE = 64 * WHITE
 _HOST = torch.device("cpu")
 
 Crops = list[tuple[Tensor, Tensor]]  # Each one's LR and HR pixels.
@@ -43,7 +43,7 @@ def _cut(image: Tensor, cell: int, side: int) -> Tensor:
     for size in image.shape:
         firsts = torch.linspace(0, max(size // cell - side, 0), max(round(size / cell / side), 1)).long() * cell
         lines.append(mirror(firsts[:, None] + torch.arange(side * cell), size))
-    stored = ((image - 0.5) * _STEPS).round_().clamp_(-32767, 32767).short()
+    stored = ((image - 0.5) * _INT16_SCALE).round_().clamp_(-32767, 32767).short()
     return stored[lines[0]][..., lines[1]].transpose(1, 2).flatten(0, 1)
 
 
@@ -97,7 +97,7 @@ def batches(
             order = np.concatenate([random.permutation(len(crops)) for _ in range(turns)])
             for step in range(max(first - number * length, 0), min(length, tuning.steps - number * length)):
                 chosen = [crops[index] for index in order[step * tuning.crops : (step + 1) * tuning.crops]]
-                lr, hr = (torch.stack(part)[:, None] / _STEPS + 0.5 for part in zip(*chosen, strict=True))
+                lr, hr = (torch.stack(part)[:, None] / _INT16_SCALE + 0.5 for part in zip(*chosen, strict=True))
                 patterns = all_patterns.of_step(number * length + step, tuning.patterns)
                 yield Batch(torch.cat([lr, patterns.lr]), hr, patterns.patterns, patterns.allowed)
             del crops, chosen

@@ -58,11 +58,11 @@ class LeafLearner:
         self.whitener.copy_(descent.whiteners(self.moments))
 
     def step(self, gradient: Tensor, rate: float) -> None:
-        from lsr_torch.kernels.cpu import leaf_steps
+        from lsr_torch.kernels.cpu import leaf_updates
 
         stage, arguments = self.stage, (self.leaves, gradient, self.whitener, self.means, self.squares, rate)
-        stage.steps.numpy()[:] = leaf_steps.step_leaves(*arguments).clip(LEAST_LEAF) / INT8_MOST
-        leaf_steps.round_leaves(self.leaves, stage.steps, stage.forest.leaves)
+        stage.steps.numpy()[:] = leaf_updates.step_leaves(*arguments).clip(LEAST_LEAF) / INT8_MOST
+        leaf_updates.round_leaves(self.leaves, stage.steps, stage.forest.leaves)
 
 
 class ThresholdLearner:

@@ -37,7 +37,7 @@ class CodedBatch(NamedTuple):
 
 class _Scratch(NamedTuple):
     products: Array  # int16 (BATCH, leaf size): each cell's outer product.
-    steps: Array  # The value of one unit in each cell's `products`.
+    units: Array  # The value of one unit in each cell's `products`.
     # For each split that a cell lies near: its row, the node, how far it is, and the leaf on the other side.
     rows: Array
     nodes: Array
@@ -53,8 +53,8 @@ def _depth(leaf_count: int) -> int:
 @kernel
 def split_scratch(leaves: Array) -> _Scratch:
     near = np.zeros((4, (_depth(leaves.shape[1]) + 1) * BATCH), np.int32)
-    products, steps = np.zeros((BATCH, leaves[0, 0].size), np.int16), np.zeros(BATCH, np.float32)
-    return _Scratch(products, steps, near[0], near[1], near[2], near[3])
+    products, units = np.zeros((BATCH, leaves[0, 0].size), np.int16), np.zeros(BATCH, np.float32)
+    return _Scratch(products, units, near[0], near[1], near[2], near[3])
 
 
 @inline
@@ -67,12 +67,12 @@ def _squared_length(values: Array, first: int, size: int) -> np.float32:
 
 @inline
 def _outer_products(values: Array, gradients: Array, rows: int, size: int, components: int, out: _Scratch) -> None:
-    products, steps = out.products, out.steps
+    products, units = out.products, out.units
     for row in range(rows):
         squares = _squared_length(values, row * size, size) * _squared_length(gradients, row * components, components)
-        put(steps, row, np.sqrt(squares + np.float32(_TINY)) * np.float32(1 / MOST))
+        put(units, row, np.sqrt(squares + np.float32(_TINY)) * np.float32(1 / MOST))
     for row in range(rows):
-        gain = splat(np.float32(1) / get(steps, row), LANES)
+        gain = splat(np.float32(1) / get(units, row), LANES)
         for at in range(0, size * components, 2 * LANES):
             first, second = divmod(at, components), divmod(at + LANES, components)
             a = load(gradients, row * components + first[1], LANES) * gain
@@ -143,7 +143,7 @@ def _backward(
             prefetch(leaves, (first + get(others, index + 4)) * weights + 64)
             other = (first + get(others, index)) * weights
             jump = _jump(scratch.products, row * weights, leaves, get(own, row) * weights, other, weights)
-            jump *= get(scratch.steps, row)
+            jump *= get(scratch.units, row)
             slope = jump * (margin - np.copysign(np.float32(softness), margin)) * np.float32(1 / softness**2)
             put(to_thresholds, tree * nodes + node - 1, get(to_thresholds, tree * nodes + node - 1) - slope)
             # A split on a structure term adds nothing. Multiplying by zero avoids a branch that would often be

@@ -30,7 +30,7 @@ class Source(NamedTuple):
     pixels: int
 
 
-class _Steps(NamedTuple):
+class _OffsetRun(NamedTuple):
     """The offsets `table[first : first + length] * pitch`."""
 
     table: Array
@@ -49,9 +49,9 @@ def _products(lanes: int) -> tuple[Callable[..., None], Callable[..., None]]:
     """Build `project` and `correlate` for matrices whose rows are whole vectors of `lanes` values."""
 
     @inline
-    def accumulate(image: Array, bases: Offsets, steps: _Steps, matrix: Array, at: int, sums: Sums) -> Sums:
+    def accumulate(image: Array, bases: Offsets, run: _OffsetRun, matrix: Array, at: int, sums: Sums) -> Sums:
         """Add to each sum the pixels at its base plus each step, times successive rows of the matrix from `at`."""
-        (table, first, count, pitch), (a, b, c, d, e, f) = steps, sums
+        (table, first, count, pitch), (a, b, c, d, e, f) = run, sums
         for index in range(count):
             weights, step = load(matrix, at + index * matrix.shape[1], lanes), get(table, first + index) * pitch
             a = fma(splat(get_beyond(image, bases[0], step), lanes), weights, a)
@@ -81,8 +81,8 @@ def _products(lanes: int) -> tuple[Callable[..., None], Callable[..., None]]:
                 for start in range(0, size, lanes):
                     sums, at = (zero, zero, zero, zero, zero, zero), start
                     for image, offsets, pitch, pixels in sources:
-                        steps = _Steps(offsets, pose * offsets.shape[1], pixels, 1)
-                        sums = accumulate(image, _group(cells.places, batch + cell, pitch), steps, matrix, at, sums)
+                        run = _OffsetRun(offsets, pose * offsets.shape[1], pixels, 1)
+                        sums = accumulate(image, _group(cells.places, batch + cell, pitch), run, matrix, at, sums)
                         at += pixels * size
                     store(out, cell * size + start, size, sums)
 
@@ -92,7 +92,7 @@ def _products(lanes: int) -> tuple[Callable[..., None], Callable[..., None]]:
         image, offsets, pitch, pixels = source
         size, starts = values.shape[1], cells.pose_starts[batch // BATCH]
         for pose in range(POSES):
-            steps = _Steps(cells.places, batch + starts[pose], starts[pose + 1] - starts[pose], pitch)
+            run = _OffsetRun(cells.places, batch + starts[pose], starts[pose + 1] - starts[pose], pitch)
             for pixel in range(0, pixels, GROUP):
                 bases = _group(offsets, pose * offsets.shape[1] + pixel, 1)
                 for start in range(0, size, lanes):
@@ -106,7 +106,7 @@ def _products(lanes: int) -> tuple[Callable[..., None], Callable[..., None]]:
                         load(out, at + 5 * size, lanes),
                     )
                     row = starts[pose] * size + start
-                    store(out, at, size, accumulate(image, bases, steps, values, row, sums))
+                    store(out, at, size, accumulate(image, bases, run, values, row, sums))
 
     return project, correlate
 

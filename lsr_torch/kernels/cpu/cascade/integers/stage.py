@@ -16,14 +16,14 @@ from lsr_torch.kernels.cpu.cascade.integer_simd import (
     to_shorts,
 )
 from lsr_torch.kernels.cpu.cascade.integers.packed import PackedCascade
+from lsr_torch.kernels.cpu.cascade.integers.row_buffer import Geometry, RowBuffer
 from lsr_torch.kernels.cpu.cascade.integers.walk import LANES, to_columns, walk
-from lsr_torch.kernels.cpu.cascade.integers.window import Geometry, Window
 from lsr_torch.kernels.cpu.cascade.memory import Memory
 from lsr_torch.kernels.cpu.cascade.structure import TERM_WORDS
 from lsr_torch.kernels.cpu.jit import inline, inner
 from lsr_torch.kernels.cpu.simd import Vector, convert, get, join, load, prefetch, put, shuffler, splat, splat_like
 from lsr_torch.stages.fixed_point import PLANE_BITS, VALUE_BITS, WEIGHT_BITS
-from lsr_torch.stages.packing import PROJECTION_STEP, RUN
+from lsr_torch.stages.packing import PROJECTION_UNIT, RUN
 from lsr_torch.stages.spec import CascadeSpec
 
 Array = np.ndarray
@@ -40,7 +40,7 @@ _CACHE_LINE = 64
 _first_half, _second_half = shuffler(*range(16)), shuffler(*range(16, 32))
 
 
-class Batch(NamedTuple):
+class CellBatch(NamedTuple):
     """What one step hands to the next. Coefficients are held in runs of 16, as (runs, ROOM, 16)."""
 
     by_pose: Array  # int32 (poses, ROOM): the cells of each pose.
@@ -54,7 +54,7 @@ class Batch(NamedTuple):
     sums: Array  # int32 (ROOM, components)
 
     @classmethod
-    def in_memory(cls, memory: Memory, spec: CascadeSpec) -> "Batch":
+    def in_memory(cls, memory: Memory, spec: CascadeSpec) -> "CellBatch":
         stage, trees = spec.stages[0], max(stage.trees for stage in spec.stages)
         return cls(
             memory.array("batch by pose", POSES, ROOM, dtype=np.int32),
@@ -70,9 +70,9 @@ class Batch(NamedTuple):
 
 
 @inline
-def _gather(window: Window, places: Array, batch: Batch) -> np.int64:
+def _gather(buffer: RowBuffer, places: Array, batch: CellBatch) -> np.int64:
     """Collect the cells' structures, and sort the cells by pose. Return each pose's count, as a byte of one word."""
-    structures, counts = window.structures, np.int64(0)  # A count in memory would stall on its own previous store.
+    structures, counts = buffer.structures, np.int64(0)  # A count in memory would stall on its own previous store.
     for cell in range(len(places)):
         place = np.int64(get(places, cell))
         pose = np.int64(get(structures.poses, place))
@@ -80,7 +80,7 @@ def _gather(window: Window, places: Array, batch: Batch) -> np.int64:
         counts += 1 << (8 * pose & 63)
         put(batch.gains, cell, get(structures.contrasts, place))
         put(batch.terms, cell * TERM_WORDS, load(structures.terms, place * TERM_WORDS, TERM_WORDS))
-    one, step = splat(np.float32(1), 8), splat(np.float32(PROJECTION_STEP), 8)
+    one, step = splat(np.float32(1), 8), splat(np.float32(PROJECTION_UNIT), 8)
     for cell in range(0, len(places), 8):
         put(batch.gains, cell, one / load(batch.gains, cell, 8) * step)
     return counts
@@ -104,7 +104,7 @@ def _twice(table: Array, at: int) -> Vector:
 
 
 @inline
-def _encode(model: PackedCascade, index: int, count: int, batch: Batch) -> None:
+def _encode(model: PackedCascade, index: int, count: int, batch: CellBatch) -> None:
     """Fill the codes and the values, two cells at a time. A leaf is linear, so only the codes need a cell's sign."""
     features, size = model.centres.shape[1], model.value_factors.shape[1]
     for start in range(0, size, 16):
@@ -125,20 +125,20 @@ def _encode(model: PackedCascade, index: int, count: int, batch: Batch) -> None:
 
 @inline
 def _project(
-    window: Window,
+    buffer: RowBuffer,
     geometry: Geometry,
     model: PackedCascade,
     index: int,
     places: Array,
     counts: np.int64,
     size: int,
-    batch: Batch,
+    batch: CellBatch,
 ) -> None:
     in_lr, in_state = (
         geometry.pairs[: geometry.pairs_in_lr],
         geometry.pairs[geometry.pairs_in_lr : model.stages[index].pairs],
     )
-    pitch, zero = window.state.shape[2], splat(np.int32(0), 16)
+    pitch, zero = buffer.state.shape[2], splat(np.int32(0), 16)
     for pose in range(POSES):
         count, row = counts >> 8 * pose & 255, (index * POSES + pose) * len(geometry.pairs) * size * 2
         # A short group is filled up with the pose's first cell, which is then done again.
@@ -149,9 +149,9 @@ def _project(
             at = np.int64(get(places, a)), np.int64(get(places, b)), np.int64(get(places, c)), np.int64(get(places, d))
             blocks = at[0] * pitch, at[1] * pitch, at[2] * pitch, at[3] * pitch
             for start in range(0, size, 16):
-                sums = _add_pairs(window.lr, at, in_lr, model.basis, row + 2 * start, size, (zero, zero, zero, zero))
+                sums = _add_pairs(buffer.lr, at, in_lr, model.basis, row + 2 * start, size, (zero, zero, zero, zero))
                 sums = _add_pairs(
-                    window.state, blocks, in_state, model.basis, row + 2 * (len(in_lr) * size + start), size, sums
+                    buffer.state, blocks, in_state, model.basis, row + 2 * (len(in_lr) * size + start), size, sums
                 )
                 put(batch.projections, start * ROOM + a * 16, sums[0])
                 put(batch.projections, start * ROOM + b * 16, sums[1])
@@ -160,18 +160,20 @@ def _project(
 
 
 @inline
-def project(window: Window, geometry: Geometry, model: PackedCascade, index: int, places: Array, batch: Batch) -> None:
+def project(
+    buffer: RowBuffer, geometry: Geometry, model: PackedCascade, index: int, places: Array, batch: CellBatch
+) -> None:
     """Fill the batch's codes, terms and values."""
-    counts, size = _gather(window, places, batch), model.value_factors.shape[1]
+    counts, size = _gather(buffer, places, batch), model.value_factors.shape[1]
     if size == 16:  # Passing the usual size as a constant lets the compiler unroll the loops.
-        _project(window, geometry, model, index, places, counts, 16, batch)
+        _project(buffer, geometry, model, index, places, counts, 16, batch)
     else:
-        _project(window, geometry, model, index, places, counts, size, batch)
+        _project(buffer, geometry, model, index, places, counts, size, batch)
     _encode(model, index, len(places), batch)
 
 
 @inline
-def find_leaves(model: PackedCascade, index: int, count: int, batch: Batch) -> None:
+def find_leaves(model: PackedCascade, index: int, count: int, batch: CellBatch) -> None:
     stage, size = model.stages[index], model.value_factors.shape[1]
     for start in range(0, size, 16):
         to_columns(batch.codes, start * ROOM, count, batch.columns, start)
@@ -196,7 +198,7 @@ def _summed(leaves: Array, reached: Array, cell: int, trees: int, weights: int, 
 
 
 @inline
-def _apply_leaves(leaves: Array, count: int, size: int, components: int, trees: int, batch: Batch) -> None:
+def _apply_leaves(leaves: Array, count: int, size: int, components: int, trees: int, batch: CellBatch) -> None:
     reached, weights = batch.reached, size * components
     for cell in range(count):
         for tree in range(trees):
@@ -214,7 +216,7 @@ def _apply_leaves(leaves: Array, count: int, size: int, components: int, trees: 
 
 
 @inline
-def apply_leaves(model: PackedCascade, index: int, count: int, batch: Batch, out: Array) -> None:
+def apply_leaves(model: PackedCascade, index: int, count: int, batch: CellBatch, out: Array) -> None:
     """Fill `out` with the cells' components. This may write one cell further."""
     size, components, trees = model.value_factors.shape[1], out.shape[1], model.stages[index].trees
     # Passing the usual sizes as constants lets the compiler unroll the loops.
@@ -244,13 +246,15 @@ def _decode_eight(eight: Four, decoder: Array, at: int) -> Vector:
 
 
 @inline
-def _blend(window: Window, decoder: Array, places: Array, values: Array, components: int, rows: int, runs: int) -> None:
-    state, (_, stride, pitch) = window.state, window.state.shape
+def _blend(
+    buffer: RowBuffer, decoder: Array, places: Array, values: Array, components: int, rows: int, runs: int
+) -> None:
+    state, (_, stride, pitch) = buffer.state, buffer.state.shape
     half = splat(np.int32(2 ** (WEIGHT_BITS - 1)), RUN)
     for cell in range(len(places)):
         place, first = np.int64(get(places, cell)), cell * components
         # The first eight components stay in registers. Otherwise the compiler would reload them after every store.
-        pose, eight = np.int64(get(window.structures.poses, place)), _eight(values, first)
+        pose, eight = np.int64(get(buffer.structures.poses, place)), _eight(values, first)
         for row in range(rows):
             for run in range(runs):
                 at, to = (
@@ -264,16 +268,16 @@ def _blend(window: Window, decoder: Array, places: Array, values: Array, compone
 
 
 @inner
-def blend(window: Window, model: PackedCascade, index: int, places: Array, components: Array) -> None:
+def blend(buffer: RowBuffer, model: PackedCascade, index: int, places: Array, components: Array) -> None:
     """Decode the cells' components, and add their windows to the state."""
     decoder, size = model.decoder[index], components.shape[1]
     rows, runs = decoder.shape[1], decoder.shape[2]
     # Passing the usual sizes as constants lets the compiler unroll the loops.
     if size == 8 and rows == 2 and runs == 1:
-        _blend(window, decoder, places, components, 8, 2, 1)
+        _blend(buffer, decoder, places, components, 8, 2, 1)
     elif size == 8:
-        _blend(window, decoder, places, components, 8, rows, runs)
+        _blend(buffer, decoder, places, components, 8, rows, runs)
     elif size == 16:
-        _blend(window, decoder, places, components, 16, rows, runs)
+        _blend(buffer, decoder, places, components, 16, rows, runs)
     else:
-        _blend(window, decoder, places, components, size, rows, runs)
+        _blend(buffer, decoder, places, components, size, rows, runs)

@@ -10,8 +10,8 @@ import numpy as np
 
 from lsr_torch.kernels.cpu.cascade.integers import rows, stage
 from lsr_torch.kernels.cpu.cascade.integers.packed import PackedCascade
-from lsr_torch.kernels.cpu.cascade.integers.stage import BATCH, ROOM, Batch
-from lsr_torch.kernels.cpu.cascade.integers.window import EDGE, Geometry, Window, mirror, slide
+from lsr_torch.kernels.cpu.cascade.integers.row_buffer import EDGE, Geometry, RowBuffer, mirror, slide
+from lsr_torch.kernels.cpu.cascade.integers.stage import BATCH, ROOM, CellBatch
 from lsr_torch.kernels.cpu.cascade.memory import Memory
 from lsr_torch.kernels.cpu.cascade.structure import TENSOR_LINES, Analysis, describe_rows
 from lsr_torch.kernels.cpu.cascade.visits import EVEN_COLUMNS, ODD_COLUMNS, columns_on, list_row
@@ -66,22 +66,22 @@ class Scratch(NamedTuple):
     # int64 (stages, cells): the places whose corrections each stage holds back, counted from the image's row 0.
     waiting_places: Array
     waiting_components: Array
-    batch: Batch
+    batch: CellBatch
 
     @classmethod
-    def in_memory(cls, memory: Memory, window: Window, model: PackedCascade, spec: CascadeSpec) -> "Scratch":
-        (height, stride, size), components = window.state.shape, spec.stages[0].components
+    def in_memory(cls, memory: Memory, buffer: RowBuffer, model: PackedCascade, spec: CascadeSpec) -> "Scratch":
+        (height, stride, size), components = buffer.state.shape, spec.stages[0].components
         waiting = len(spec.stages), int(model.stages["wait"].max()) * stride
         return cls(
             memory.array("tensors", TENSOR_LINES, stride),
             memory.array("first lines", size, stride, dtype=np.int16),
             memory.array("last lines", 2 * size, stride, dtype=np.int16),
-            memory.array("smooth", 1, *window.phases.shape[1:]),
+            memory.array("smooth", 1, *buffer.phases.shape[1:]),
             memory.array("listed places", height * stride, dtype=np.int32),
             memory.array("listed components", height * stride, components, dtype=np.int16),
             memory.array("waiting places", *waiting, dtype=np.int64),
             memory.array("waiting components", *waiting, components, dtype=np.int16),
-            Batch.in_memory(memory, spec),
+            CellBatch.in_memory(memory, spec),
         )
 
 
@@ -96,7 +96,7 @@ class Trace(NamedTuple):
 
 @inline
 def _record(
-    trace: Trace, model: PackedCascade, index: int, places: Array, offset: int, batch: Batch, found: Array
+    trace: Trace, model: PackedCascade, index: int, places: Array, offset: int, batch: CellBatch, found: Array
 ) -> None:
     trees, mask = model.stages[index].trees, (1 << model.stages[index].depth) - 1
     for cell in range(len(places)):
@@ -123,7 +123,7 @@ def _copy_components(source: Array, first: int, target: Array, count: int) -> No
 
 @inner
 def _advance(
-    window: Window,
+    buffer: RowBuffer,
     origin: int,
     geometry: Geometry,
     model: PackedCascade,
@@ -135,12 +135,12 @@ def _advance(
     first_place: int,
 ) -> int:
     """Take a stage as far as `ready` rows of blocks allow, and return how many it leaves ready for the next."""
-    own, progress, stride = model.stages[index], every_progress[index], window.state.shape[1]
+    own, progress, stride = model.stages[index], every_progress[index], buffer.state.shape[1]
     if ready != _ALL_READY:  # A margin mirrors several rows, so they must all have finished the same stage.
         ready = min(ready, geometry.height - EDGE) if min(ready, geometry.height - EDGE) >= EDGE else _NONE_READY
     end = min(ready - own.below, progress.stop)
     if end > progress.predicted:
-        mirror(window.state, geometry.state_margins, origin, progress.mirrored, end + own.below, geometry.height)
+        mirror(buffer.state, geometry.state_margins, origin, progress.mirrored, end + own.below, geometry.height)
         places, components, waited = scratch.places, scratch.components, progress.waiting
         for cell in range(waited):
             places[cell] = scratch.waiting_places[index, cell] - origin * stride
@@ -150,11 +150,11 @@ def _advance(
             # A load that partly overlaps the previous store stalls, so even and odd columns are listed separately.
             for columns in (EVEN_COLUMNS, ODD_COLUMNS):
                 if columns_on(own.lattice, y) & columns:
-                    contrasts = window.structures.contrasts
+                    contrasts = buffer.structures.contrasts
                     count = list_row(contrasts, y - origin, geometry.width, columns, own.least_contrast, places, count)
         for first in range(waited, count, BATCH):
             some = places[first : min(first + BATCH, count)]
-            stage.project(window, geometry, model, index, some, scratch.batch)
+            stage.project(buffer, geometry, model, index, some, scratch.batch)
             stage.find_leaves(model, index, len(some), scratch.batch)
             stage.apply_leaves(model, index, len(some), scratch.batch, components[first:])
             if len(trace.leaves):
@@ -162,7 +162,7 @@ def _advance(
         due = count
         while end < progress.stop and due and places[due - 1] >= (end - own.wait - origin) * stride:
             due -= 1
-        stage.blend(window, model, index, places[:due], components)
+        stage.blend(buffer, model, index, places[:due], components)
         for cell in range(due, count):
             scratch.waiting_places[index, cell - due] = places[cell] + origin * stride
         _copy_components(components, due, scratch.waiting_components[index], count - due)
@@ -191,14 +191,14 @@ def stream(
     band: int,
     geometry: Geometry,
     model: PackedCascade,
-    window: Window,
+    buffer: RowBuffer,
     scratch: Scratch,
     output: Array,
     trace: Trace,
 ) -> None:
     """Enlarge a strip of the image, taking in `band` rows at a time."""
     height, width, progress = geometry.height, geometry.width, np.empty(len(strip.visited), PROGRESS)
-    first_place = strip.image * trace.image_places + PADDING * window.state.shape[1]
+    first_place = strip.image * trace.image_places + PADDING * buffer.state.shape[1]
     first, last, top, bottom = strip.first, strip.last, strip.first, strip.last + 1
     for index in range(len(progress)):
         own, start, stop = progress[index], strip.visited[index, 0], strip.visited[index, 1]
@@ -207,7 +207,7 @@ def stream(
     for at in range(scratch.first_lines.size):
         put(scratch.first_lines, at, 0)
     centres, spreads = model.centres[0, -TERMS:], model.spreads[0, -TERMS:]
-    analysis = Analysis(window.rounded, window.phases, geometry.neighbours, width, centres, spreads)
+    analysis = Analysis(buffer.rounded, buffer.phases, geometry.neighbours, width, centres, spreads)
 
     # Each of these variables is the first row that has not yet been estimated, described, written or loaded.
     estimated, described, written = max(top - PADDING, -PADDING), top, first
@@ -221,33 +221,33 @@ def stream(
         final = max(min(bottom, height) + PADDING, estimated)
         end = min(max(estimated + band, EDGE), final)
         put(strip.claim, FRONT, strip.image * height + min(max(end - PADDING, first), last))
-        if end + KEPT_ROWS - origin > len(window.state):
+        if end + KEPT_ROWS - origin > len(buffer.state):
             kept = written
             for index in range(len(progress)):
                 kept = min(kept, progress[index].predicted)
-            slide(window, kept - KEPT_ROWS - origin, loaded - kept + KEPT_ROWS)
+            slide(buffer, kept - KEPT_ROWS - origin, loaded - kept + KEPT_ROWS)
             origin = kept - KEPT_ROWS
-            assert end + KEPT_ROWS - origin <= len(window.state)
+            assert end + KEPT_ROWS - origin <= len(buffer.state)
 
         needed = min(end + len(model.taps) // 2, height + PADDING)
-        rows.load_rows(image, window, geometry, origin, loaded, needed)
-        rows.estimate_rows(window, width, model.taps, max(estimated, 0) - origin, min(end, height) - origin)
-        mirror(window.phases, geometry.phase_margins, origin, estimated, end, height)
+        rows.load_rows(image, buffer, geometry, origin, loaded, needed)
+        rows.estimate_rows(buffer, width, model.taps, max(estimated, 0) - origin, min(end, height) - origin)
+        mirror(buffer.phases, geometry.phase_margins, origin, estimated, end, height)
         rows.start_state(
-            window, geometry, scratch.first_lines, max(estimated, 0) - origin, min(end, height + 1) - origin
+            buffer, geometry, scratch.first_lines, max(estimated, 0) - origin, min(end, height + 1) - origin
         )
         known = min(end - STRUCTURE_REACH, bottom)
         if known > described:
-            describe_rows(analysis, described - origin, known - origin, scratch.tensors, window.structures)
+            describe_rows(analysis, described - origin, known - origin, scratch.tensors, buffer.structures)
         loaded, estimated, described = needed, end, max(known, described)
 
         ready = _ALL_READY if end == final else described
         for index in range(len(progress)):
-            ready = _advance(window, origin, geometry, model, index, progress, ready, scratch, trace, first_place)
+            ready = _advance(buffer, origin, geometry, model, index, progress, ready, scratch, trace, first_place)
         done = min(ready - 1, last)
         if done > written:
             rows.write_rows(
-                window, geometry, model.taps, scratch.last_lines, scratch.smooth, origin, written, done, output
+                buffer, geometry, model.taps, scratch.last_lines, scratch.smooth, origin, written, done, output
             )
             written = done
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from lsr_torch.imaging.colour import WHITE
 from lsr_torch.kernels.cpu.cascade.integers.packed import PackedCascade
+from lsr_torch.kernels.cpu.cascade.integers.row_buffer import Geometry, RowBuffer, geometry_for
 from lsr_torch.kernels.cpu.cascade.integers.stream import END, FRONT, Scratch, Strip, Trace, rows_held, stream
-from lsr_torch.kernels.cpu.cascade.integers.window import Geometry, Window, geometry_for
 from lsr_torch.kernels.cpu.cascade.memory import Memory, borrowed
 from lsr_torch.kernels.cpu.jit import kernel
 from lsr_torch.kernels.cpu.simd import get, put
@@ -77,27 +77,27 @@ def _overhangs(spec: CascadeSpec) -> Array:
 
 def run_claim(
     images: Array, claim: Array, model: PackedCascade, spec: CascadeSpec, memory: Memory, output: Array, trace: Trace
-) -> Window:
+) -> RowBuffer:
     """Fill a claim's rows of the output on this thread. Return the row buffer, which holds the last of those rows."""
     _, height, width = images.shape
     band = band_rows(width)
 
-    def make_room() -> tuple[Window, Scratch, Geometry, Array]:
+    def make_room() -> tuple[RowBuffer, Scratch, Geometry, Array]:
         held = rows_held(model, band)
         # With twice the rows that are needed, the buffer seldom has to slide.
-        window = Window.in_memory(memory, min(2 * held, held + height), width, spec.stages[0])
-        scratch, geometry = Scratch.in_memory(memory, window, model, spec), geometry_for(height, width, spec.stages[0])
-        return window, scratch, geometry, _overhangs(spec)
+        buffer = RowBuffer.in_memory(memory, min(2 * held, held + height), width, spec.stages[0])
+        scratch, geometry = Scratch.in_memory(memory, buffer, model, spec), geometry_for(height, width, spec.stages[0])
+        return buffer, scratch, geometry, _overhangs(spec)
 
-    window, scratch, geometry, overhangs = memory.reuse((spec, height, width, band), make_room)
+    buffer, scratch, geometry, overhangs = memory.reuse((spec, height, width, band), make_room)
     row = int(claim[FRONT])
     while row < (end := int(claim[END])):
         image, first = divmod(row, height)
         last = min(end - image * height, height)
         strip = Strip(image, first, last, _rows_visited(spec, first, last, height), overhangs, claim)
-        stream(images[image], strip, band, geometry, model, window, scratch, output[image], trace)
+        stream(images[image], strip, band, geometry, model, buffer, scratch, output[image], trace)
         row = claim[FRONT] = image * height + last
-    return window
+    return buffer
 
 
 def _take_over(claims: Array, own: Array, repeated: int) -> bool:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lsr_torch.imaging import colour
 from lsr_torch.kernels.triton.launch import WIDENING, kernel, over_pixels
-from lsr_torch.kernels.triton.planes import mirror
+from lsr_torch.kernels.triton.padded_planes import mirror
 from lsr_torch.training.cascade import weighting
 from lsr_torch.training.cascade.tuning import loss
 from lsr_torch.training.config.tuning import Tuning

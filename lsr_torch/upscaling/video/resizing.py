@@ -54,7 +54,7 @@ def resize_luma(luma: np.ndarray, size: Size, layout: Layout) -> np.ndarray:
 
 def _lead(layout: Layout, axis: int) -> float:
     """How far before the picture's edge the chroma plane's edge lies, in luma pixels."""
-    return (0.5 - SITINGS[layout.siting][axis]) * (layout.steps[axis] - 1)
+    return (0.5 - SITINGS[layout.siting][axis]) * (layout.subsampling[axis] - 1)
 
 
 def sited_taps(
@@ -64,9 +64,9 @@ def sited_taps(
     old, new = layout.chroma_size(size), new_layout.chroma_size(new_size)
     taps: list[np.ndarray] = []
     for axis in (0, 1):
-        step = size[axis] / new_size[axis] / layout.steps[axis]  # a new pixel, in the old plane's samples
-        start = _lead(layout, axis) / layout.steps[axis] - _lead(new_layout, axis) * step
-        taps += _taps(old[axis], new[axis], start, new_layout.steps[axis] * step, kernel)
+        step = size[axis] / new_size[axis] / layout.subsampling[axis]  # a new pixel, in the old plane's samples
+        start = _lead(layout, axis) / layout.subsampling[axis] - _lead(new_layout, axis) * step
+        taps += _taps(old[axis], new[axis], start, new_layout.subsampling[axis] * step, kernel)
     return tuple(taps)
 
 

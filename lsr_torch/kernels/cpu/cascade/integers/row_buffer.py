@@ -81,7 +81,7 @@ def geometry_for(height: int, width: int, stage: StageSpec) -> Geometry:
     )
 
 
-class Window(NamedTuple):
+class RowBuffer(NamedTuple):
     """The latest rows of every plane. Each array's first axis is the rows."""
 
     given: Array  # float32 (rows, stride): the LR image.
@@ -92,7 +92,7 @@ class Window(NamedTuple):
     state: Array  # int16 (rows, stride, values in a block)
 
     @classmethod
-    def in_memory(cls, memory: Memory, rows: int, width: int, stage: StageSpec) -> "Window":
+    def in_memory(cls, memory: Memory, rows: int, width: int, stage: StageSpec) -> "RowBuffer":
         stride = row_stride(width)
         return cls(
             memory.array("lr", rows, stride),
@@ -133,13 +133,13 @@ def _move_up(array: Array, by: int, rows: int) -> None:
 
 
 @inner
-def slide(window: Window, by: int, rows: int) -> None:
+def slide(buffer: RowBuffer, by: int, rows: int) -> None:
     """Slide the buffer `by` rows down the image, keeping `rows` rows."""
-    _move_up(window.given, by, rows)
-    _move_up(window.rounded, by, rows)
-    _move_up(window.lr, by, rows)
-    _move_up(window.phases, by, rows)
-    _move_up(window.structures.contrasts, by, rows)
-    _move_up(window.structures.poses, by, rows)
-    _move_up(window.structures.terms, by, rows)
-    _move_up(window.state, by, rows)
+    _move_up(buffer.given, by, rows)
+    _move_up(buffer.rounded, by, rows)
+    _move_up(buffer.lr, by, rows)
+    _move_up(buffer.phases, by, rows)
+    _move_up(buffer.structures.contrasts, by, rows)
+    _move_up(buffer.structures.poses, by, rows)
+    _move_up(buffer.structures.terms, by, rows)
+    _move_up(buffer.state, by, rows)

@@ -22,7 +22,7 @@ class Step(NamedTuple):
     cb_plane: int  # Which plane of `chroma` is Cb. The next is Cr.
 
 
-class Window(NamedTuple):
+class Neighbourhood(NamedTuple):
     """Where the 3x3 pixels that a step reads are, for the first pixel of a row."""
 
     source: Array
@@ -84,26 +84,31 @@ def squares_of(step: Step) -> Squares:
 
 
 @inline
-def window_at(step: Step, y: int, height: int, is_last: bool) -> Window:
+def neighbourhood_at(step: Step, y: int, height: int, is_last: bool) -> Neighbourhood:
     stride, spacing = step.source.shape[2], 1 if is_last else step.spacing
     (above, here, below), cb = rows_around(step.chroma, y, spacing, height), step.cb_plane * stride
     rows, guide = rows_around(step.source, y, spacing, height), (LUMA if is_last else SOFT) * stride
-    return Window(step.source, rows, guide, step.chroma, (above + cb, here + cb, below + cb), spacing)
+    return Neighbourhood(step.source, rows, guide, step.chroma, (above + cb, here + cb, below + cb), spacing)
 
 
 @inline
-def _pixel(window: Window, row: int, column: int, x: int) -> Pixel:
-    x += (column - 1) * window.spacing
-    source, chroma, luma, cb = window.source, window.chroma, window.rows[row] + x, window.cb_rows[row] + x
-    cr, guide = cb + source.shape[2], luma + window.guide
+def _pixel(neighbourhood: Neighbourhood, row: int, column: int, x: int) -> Pixel:
+    x += (column - 1) * neighbourhood.spacing
+    source, chroma, luma, cb = (
+        neighbourhood.source,
+        neighbourhood.chroma,
+        neighbourhood.rows[row] + x,
+        neighbourhood.cb_rows[row] + x,
+    )
+    cr, guide = cb + source.shape[2], luma + neighbourhood.guide
     return Pixel(
         load(source, luma, LANES), load(source, guide, LANES), load(chroma, cb, LANES), load(chroma, cr, LANES)
     )
 
 
 @inline
-def differences(window: Window, row: int, column: int, x: int, pixel: Pixel) -> Pixel:
-    other = _pixel(window, row, column, x)
+def differences(neighbourhood: Neighbourhood, row: int, column: int, x: int, pixel: Pixel) -> Pixel:
+    other = _pixel(neighbourhood, row, column, x)
     return Pixel(other.luma - pixel.luma, other.guide - pixel.guide, other.cb - pixel.cb, other.cr - pixel.cr)
 
 
@@ -126,18 +131,25 @@ def _add_neighbour(sums: Sums, difference: Pixel, squares: Squares) -> Sums:
 
 
 @inline
-def _add_sides(sums: Sums, window: Window, row: int, x: int, pixel: Pixel, squares: Squares) -> Sums:
-    sums = _add_neighbour(sums, differences(window, row, 0, x, pixel), squares)
-    return _add_neighbour(sums, differences(window, row, 2, x, pixel), squares)
+def _add_sides(sums: Sums, neighbourhood: Neighbourhood, row: int, x: int, pixel: Pixel, squares: Squares) -> Sums:
+    sums = _add_neighbour(sums, differences(neighbourhood, row, 0, x, pixel), squares)
+    return _add_neighbour(sums, differences(neighbourhood, row, 2, x, pixel), squares)
 
 
 @inline
-def neighbour_sums(window: Window, x: int, squares: Squares) -> tuple[Pixel, Sums]:
-    pixel, zero = _pixel(window, 1, 1, x), every(-0.0)  # Adding minus zero changes no bit, so the compiler omits it.
+def neighbour_sums(neighbourhood: Neighbourhood, x: int, squares: Squares) -> tuple[Pixel, Sums]:
+    pixel, zero = (
+        _pixel(neighbourhood, 1, 1, x),
+        every(-0.0),
+    )  # Adding minus zero changes no bit, so the compiler omits it.
     sums = Sums(Sum(zero, zero, zero), Sum(zero, zero, zero), Sum(squares.noise, zero, zero))
-    sums = _add_neighbour(_add_sides(sums, window, 0, x, pixel, squares), differences(window, 0, 1, x, pixel), squares)
-    sums = _add_neighbour(_add_sides(sums, window, 2, x, pixel, squares), differences(window, 2, 1, x, pixel), squares)
-    return pixel, _add_sides(sums, window, 1, x, pixel, squares)
+    sums = _add_neighbour(
+        _add_sides(sums, neighbourhood, 0, x, pixel, squares), differences(neighbourhood, 0, 1, x, pixel), squares
+    )
+    sums = _add_neighbour(
+        _add_sides(sums, neighbourhood, 2, x, pixel, squares), differences(neighbourhood, 2, 1, x, pixel), squares
+    )
+    return pixel, _add_sides(sums, neighbourhood, 1, x, pixel, squares)
 
 
 @inline
@@ -178,16 +190,20 @@ def factors(w: Terms, pixel: Pixel, sums: Sums) -> tuple[Vector, Vector, Vector]
 
 @inline
 def _step_row(step: Step, y: int, size: Size, is_last: bool, out: Array) -> None:
-    window, squares, stride = window_at(step, y, size.height, is_last), squares_of(step), step.source.shape[2]
+    neighbourhood, squares, stride = (
+        neighbourhood_at(step, y, size.height, is_last),
+        squares_of(step),
+        step.source.shape[2],
+    )
     gate_row, to = row_start(step.gates, y, size.height), row_start(out, y, size.height)
     for x in range(0, size.width, LANES):
-        pixel, sums = neighbour_sums(window, x, squares)
+        pixel, sums = neighbour_sums(neighbourhood, x, squares)
         w = terms_at(step, gate_row + x)
         precision, shading, fit = factors(w, pixel, sums)
         detail = every(0) - pixel.luma if is_last else pixel.luma - pixel.guide
         for plane in (CB, CR):
             value, moment = pixel[1 + plane], sums.moments[plane]
-            back = load(step.source, window.rows[1] + plane * stride + x, LANES) - value
+            back = load(step.source, neighbourhood.rows[1] + plane * stride + x, LANES) - value
             better = fma(w.like, sums.like[plane], fma(w.plain, sums.plain[plane], fma(w.back, back, value)))
             better = fma(moment, fit, fma(value, shading * sums.like.luma, better))
             slope = fma(moment, w.fit_detail * precision, value * (shading * w.shade_detail))
