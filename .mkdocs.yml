@@ -44,7 +44,7 @@ plugins:
             members_order: source
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
-            filters: ["!^_", "!^(forward|leaf_indices|spread|sums|refine|project)$"]
+            filters: ["!^_", "!^(forward|leaf_indices|seed_centroids|sums|refine|project)$"]
 
 nav:
   - Home: index.md

@@ -46,7 +46,7 @@ def _older_setting(read: Callable[[], Any]) -> Any:
 
 
 @cache
-def _spend_deprecation_warning() -> None:
+def _silence_deprecation_warning() -> None:
     """Trigger PyTorch 2.9's one-time warning about `allow_tf32` silently, since the user's code did not cause it."""
     with warnings.catch_warnings(action="ignore"):
         _older_setting(lambda: torch.backends.cudnn.allow_tf32)
@@ -69,7 +69,7 @@ def _switch_tf32_off(undo: ExitStack) -> None:
         own = "none" if flag.fp32_precision == parent.fp32_precision else flag.fp32_precision
         undo.callback(setattr, flag, "fp32_precision", own)
 
-    _spend_deprecation_warning()
+    _silence_deprecation_warning()
     cudnn_allows = _older_setting(lambda: cudnn.allow_tf32)
     matmul_allows = _older_setting(lambda: matmul.allow_tf32)
     matmul_precision = _older_setting(torch.get_float32_matmul_precision) or "high"

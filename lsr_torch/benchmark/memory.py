@@ -9,14 +9,14 @@ import psutil
 import torch
 
 from lsr_torch.benchmark.timing import Call
-from lsr_torch.kernels.cpu.cascade.memory import spare
+from lsr_torch.kernels.cpu.cascade.memory import arena_pool
 
 _SAMPLING_SECONDS = 0.0005
 
 
 def _resident_peak(call: Call) -> int:
     """Watch the resident size, since NumPy, Numba, XGBoost and ONNX Runtime each allocate in their own way."""
-    spare.clear()
+    arena_pool.clear()
     gc.collect(1)
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)  # Otherwise the call could reuse freed pages without growing the process.

@@ -23,7 +23,7 @@ from lsr_torch.errors import LSRError
 from lsr_torch.imaging.colour import WHITE
 from lsr_torch.media.picture import Frame, Metadata
 from lsr_torch.models.layer import LSR
-from lsr_torch.models.shipped import VIDEO_MODEL
+from lsr_torch.models.shipped import DEFAULT_VIDEO_MODEL
 from lsr_torch.peers.peer import TORCH
 from lsr_torch.upscaling.choosing.sources import choose_for_picture
 
@@ -129,7 +129,7 @@ def choosing(arena: Arena) -> Rows:
 
 
 def video(arena: Arena) -> Rows:
-    name = VIDEO_MODEL if VIDEO_MODEL in arena.models else next(iter(arena.models))
+    name = DEFAULT_VIDEO_MODEL if DEFAULT_VIDEO_MODEL in arena.models else next(iter(arena.models))
     rates = time_video(arena.models[name], frames=arena.frames)
     return [{"name": name, "pipeline": pipeline, "frames_a_second": rate} for pipeline, rate in rates.items()]
 

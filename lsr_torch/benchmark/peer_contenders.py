@@ -24,9 +24,9 @@ log = logging.getLogger(__name__)
 OPENVINO = "openvino"
 _FORMATS = {"contiguous": torch.contiguous_format, "channels-last": torch.channels_last}
 # A network from a file gets the crop if the frame would take it longer than this.
-_MOST_FRAME_SECONDS = 1.0
+_MAX_FRAME_SECONDS = 1.0
 # The RMS difference between two runtimes' outputs beyond which they did not run the same network.
-_MOST_DIFFERENCE = 1 / WHITE
+_MAX_DIFFERENCE = 1 / WHITE
 
 
 def _passes(requirement: Callable[[], None]) -> bool:
@@ -116,7 +116,7 @@ def _network_job(arena: Arena, network: Peer) -> Job:
     if network.device.type == "cpu" and not network.fixed_size:
         trial = Job(network.run, crop)
         seconds = min(time_in_turns({"trial": trial}, 1, network.device)["trial"])
-        if seconds * frame.numel() / crop.numel() > _MOST_FRAME_SECONDS:
+        if seconds * frame.numel() / crop.numel() > _MAX_FRAME_SECONDS:
             return trial
     return Job(network.run, frame.to(network.device).contiguous())
 
@@ -126,7 +126,7 @@ def _file_job(network: Peer, crop: Tensor, lr: Tensor, quantised: bool) -> tuple
     under_openvino = OpenVinoNetwork(network.path, quantised)
     run = network.run_through(under_openvino)
     # The file is scored under ONNX Runtime, and that score holds for OpenVINO only if both give the same picture.
-    if not quantised and not (run(crop) - network.run(crop)).square().mean().sqrt() <= _MOST_DIFFERENCE:
+    if not quantised and not (run(crop) - network.run(crop)).square().mean().sqrt() <= _MAX_DIFFERENCE:
         raise ValueError("its output differs from that under ONNX Runtime")
     return under_openvino, Job(run, lr)
 

@@ -48,7 +48,7 @@ def _series(row: Row) -> str | None:
     return _INT8_FILES if row["int8"] else _NETWORK_FILES
 
 
-def _unbeaten(points: list[_Point]) -> Iterator[_Point]:
+def _pareto_front(points: list[_Point]) -> Iterator[_Point]:
     """Yield the Pareto front: the points with a higher PSNR than every faster one, fastest first."""
     best = None
     for point in sorted(points):
@@ -69,7 +69,7 @@ def _draw(axes: Axes, points: dict[str, list[_Point]]) -> list[Annotation]:
         axes.plot(times, psnrs, ls="", label=series, zorder=3, **style)
         labels += [_label(axes, each.name, xy=each[:2], xytext=(0, 0), color=style["color"]) for each in members]
     for curve in _CURVES:
-        if front := list(_unbeaten([point for series in curve for point in points.get(series, ())])):
+        if front := list(_pareto_front([point for series in curve for point in points.get(series, ())])):
             times, psnrs, _ = zip(*front, strict=True)
             axes.plot(times, psnrs, color=_STYLES[curve[0]]["color"], linewidth=2, gid=curve[0])
     return labels

@@ -8,13 +8,13 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lsr_torch.interop.glsl.passes import SCALE, START_SHARE, STRUCTURE_SHARE, StructurePass, passes_of
-from lsr_torch.interop.glsl.tables import leaf_texels, reads_a_walk
+from lsr_torch.interop.glsl.tables import leaf_texels, reads_per_walk
 from lsr_torch.models.cascade import Cascade, reference
 from lsr_torch.stages.cells import find_structure
 from lsr_torch.stages.spec import StageSpec
 
 # In `structure.glsl`: the rows that a thread reads before its strip, the texels in each row, and those of a cell.
-_ROWS_BEFORE, _READS_A_ROW, _CELL_TEXELS = 5, 7 + 4, 3
+_ROWS_BEFORE, _READS_PER_ROW, _CELL_TEXELS = 5, 7 + 4, 3
 _COMMENT = re.compile(r"//(?!!).*|/\*(?s:.*?)\*/")
 _WEIGHT = re.compile(r"\d*\.\d{4,}|\d\.?\d*[eE][-+]?\d+")
 _READ = re.compile(r"\b(?:\w+_(?:tex|texOff|gather)|texelFetch\w*|texture(?!Size)\w*)\s*\(")
@@ -32,7 +32,7 @@ class Costs(NamedTuple):
 
 def _visit_costs(stage: StageSpec) -> tuple[int, int]:
     products = (stage.pixels_read - 1) * stage.coefficients + stage.leaf_size + stage.components * stage.pixels_written
-    return products, _CELL_TEXELS + stage.lr_window**2 + stage.trees * (reads_a_walk(stage) + leaf_texels(stage))
+    return products, _CELL_TEXELS + stage.lr_window**2 + stage.trees * (reads_per_walk(stage) + leaf_texels(stage))
 
 
 def model_costs(network: Cascade, luma: Tensor) -> Costs:
@@ -47,7 +47,7 @@ def model_costs(network: Cascade, luma: Tensor) -> Costs:
     reads = prod(spec.start_window + side for side in START_SHARE) / prod(START_SHARE)
     for plan in passes:
         if isinstance(plan, StructurePass):
-            reads += _READS_A_ROW * (STRUCTURE_SHARE[1] + _ROWS_BEFORE) / prod(STRUCTURE_SHARE)
+            reads += _READS_PER_ROW * (STRUCTURE_SHARE[1] + _ROWS_BEFORE) / prod(STRUCTURE_SHARE)
             continue
         tile = plan.tile
         reads += (1 + spec.carry if plan.stages.start else 1) * tile.loaded / tile.saved

@@ -13,7 +13,7 @@ Call = Callable[[], object]
 TURN_SECONDS = 0.08
 TURN_CALLS = 16
 # A slow call skips the remaining rounds once it has used this many seconds per round that was asked for.
-SECONDS_A_ROUND = 0.3
+SECONDS_PER_ROUND = 0.3
 
 
 def _now(device: torch.device) -> float:
@@ -38,7 +38,7 @@ def time_in_turns(
     times = {key: list(earlier[key]) if earlier else [] for key in calls}
     for _ in range(rounds):
         for key, call in calls.items():
-            if sum(times[key]) >= rounds * SECONDS_A_ROUND:
+            if sum(times[key]) >= rounds * SECONDS_PER_ROUND:
                 continue
             turn: list[float] = []
             while sum(turn) < TURN_SECONDS and len(turn) < TURN_CALLS:

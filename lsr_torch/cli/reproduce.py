@@ -11,7 +11,7 @@ import click
 
 from lsr_torch.cli import upscale
 from lsr_torch.cli.options import ListOptions, compute_options
-from lsr_torch.models.shipped import AUTO, VIDEO_MODEL
+from lsr_torch.models.shipped import AUTO, DEFAULT_VIDEO_MODEL
 
 _FOLDER = click.Path(readable=False, path_type=Path)
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -105,7 +105,9 @@ def real(
 
 @command.command("video")
 @click.argument("folders", metavar="DIR...", nargs=-1, required=True, type=_FOLDER)
-@click.option("--model", metavar="M", default=VIDEO_MODEL, show_default=True, help="A shipped name or a model file.")
+@click.option(
+    "--model", metavar="M", default=DEFAULT_VIDEO_MODEL, show_default=True, help="A shipped name or a model file."
+)
 @click.option("--scale", type=int, help="[default: the model's own; 2 if it is shipped]")
 @click.option("--crf", type=click.IntRange(min=0), help="First put the small frames through H.264 at this CRF.")
 @_json_option

@@ -12,13 +12,13 @@ from torch.nn.functional import interpolate, normalize
 log = logging.getLogger(__name__)
 
 _SIDE = 16
-_LEAST_LIKENESS = 0.97
-_LEAST_FACTOR = 1.2  # Nearer sizes are crops or frames of one scene.
+_MIN_LIKENESS = 0.97
+_MIN_FACTOR = 1.2  # Nearer sizes are crops or frames of one scene.
 _ASPECT_TOLERANCE = 0.1
-_MOST_SEARCHED = 500  # A larger set has this many of its images compared with all, so that time stays linear.
+_MAX_SEARCHED = 500  # A larger set has this many of its images compared with all, so that time stays linear.
 
 
-class Look(NamedTuple):
+class Fingerprint(NamedTuple):
     """An image's size and a fingerprint of it.
 
     `edges` is a thumbnail's fine detail, as a vector of length at most 1.
@@ -28,22 +28,22 @@ class Look(NamedTuple):
     edges: np.ndarray
 
 
-def look_of(image: Tensor) -> Look:
+def fingerprint_of(image: Tensor) -> Fingerprint:
     """Fingerprint float (C, H, W). Only detail counts, since any two skies or vignettes have similar thumbnails."""
     small = interpolate(image.mean(0)[None, None].cpu(), (_SIDE, _SIDE), mode="bilinear", antialias=True)[0, 0]
     differences = small.diff(dim=0).diff(dim=1).flatten()
-    return Look((image.shape[-2], image.shape[-1]), normalize(differences, dim=0, eps=0.01).numpy())
+    return Fingerprint((image.shape[-2], image.shape[-1]), normalize(differences, dim=0, eps=0.01).numpy())
 
 
-def warn_of_two_sizes(looks: Mapping[Path, Look]) -> None:
-    if len({look.size for look in looks.values()}) < 2:
+def warn_of_two_sizes(fingerprints: Mapping[Path, Fingerprint]) -> None:
+    if len({fingerprint.size for fingerprint in fingerprints.values()}) < 2:
         return
-    paths, edges = list(looks), np.stack([look.edges for look in looks.values()])
-    sizes = np.array([look.size for look in looks.values()])
-    for index in np.random.default_rng(0).permutation(len(paths))[:_MOST_SEARCHED]:
-        alike = np.flatnonzero(edges @ edges[index] > _LEAST_LIKENESS)
+    paths, edges = list(fingerprints), np.stack([fingerprint.edges for fingerprint in fingerprints.values()])
+    sizes = np.array([fingerprint.size for fingerprint in fingerprints.values()])
+    for index in np.random.default_rng(0).permutation(len(paths))[:_MAX_SEARCHED]:
+        alike = np.flatnonzero(edges @ edges[index] > _MIN_LIKENESS)
         down, across = np.log(sizes[alike] / sizes[index]).T
-        resized = alike[(abs(down) > np.log(_LEAST_FACTOR)) & (abs(down - across) < _ASPECT_TOLERANCE)]
+        resized = alike[(abs(down) > np.log(_MIN_FACTOR)) & (abs(down - across) < _ASPECT_TOLERANCE)]
         if len(resized):
             pair = sorted((index, resized[0]), key=lambda at: -sizes[at, 0])
             log.warning(

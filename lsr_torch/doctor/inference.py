@@ -18,8 +18,8 @@ from lsr_torch.models.layer import LSR
 Loader = Callable[..., LSR]  # Takes `load`'s keywords.
 
 # The mean difference allowed, in 8-bit levels. A value within rounding of a threshold may take the other branch.
-_MOST_LEVELS = 0.02
-_MOST_GRADIENT_SHARE = 0.02
+_MAX_LEVELS = 0.02
+_MAX_GRADIENT_SHARE = 0.02
 
 
 def fast_in_floats(**options: Any) -> LSR:
@@ -41,7 +41,7 @@ def _crop() -> Tensor:
 def _compare(result: Tensor, expected: Tensor) -> Finding:
     levels = float((result.cpu() - expected.cpu()).abs().mean()) * WHITE
     detail = f"{levels:.1g} levels from the reference, on average"
-    return Finding("ok", detail) if levels <= _MOST_LEVELS else failure(detail)
+    return Finding("ok", detail) if levels <= _MAX_LEVELS else failure(detail)
 
 
 def check_reference(loader: Loader, device: torch.device) -> Finding:
@@ -74,4 +74,4 @@ def check_gradient(loader: Loader, device: torch.device) -> Finding:
         found, expected = gradient(device, "auto"), gradient(torch.device("cpu"), "torch")
     share = float((found - expected).abs().mean() / expected.abs().mean())
     detail = f"{share:.1g} of its size from the reference's"
-    return Finding("ok", detail) if share <= _MOST_GRADIENT_SHARE else failure(detail)
+    return Finding("ok", detail) if share <= _MAX_GRADIENT_SHARE else failure(detail)

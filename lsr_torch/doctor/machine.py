@@ -42,9 +42,9 @@ def explain_missing_gpu(problem: str) -> Finding:
 
 
 def check_xgboost(device: torch.device) -> Finding:
-    from lsr_torch.learning.handover import handover
+    from lsr_torch.learning.xgboost_support import xgboost_support
 
-    way = handover(device)
+    way = xgboost_support(device)
     if way.trains_on != device:
         return Finding("FAIL", f"{way.problem}, so training grows its trees on the CPU", way.fix)
     if not way.direct:

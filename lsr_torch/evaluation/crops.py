@@ -18,7 +18,7 @@ from lsr_torch.imaging.resize import enlarge, shrink
 from lsr_torch.plain_text import printable
 
 _PANEL_SIDE = 256  # A crop is magnified by a whole factor, to at least this.
-_MOST_COLUMNS = 6
+_MAX_COLUMNS = 6
 _GAP = 6
 _FONT_SIZE, _CAPTION_HEIGHT = 15, 44
 _SEARCH_STEP = 8
@@ -82,5 +82,5 @@ def side_by_side(
         *(_panel(_in_colour(sr[window], chroma), name, str(scores[name])) for name, sr in enlarged.items()),
         _panel(sample.original[window], "Original", "PSNR (dB) / SSIM"),
     ]
-    lines = -(-len(panels) // _MOST_COLUMNS)
+    lines = -(-len(panels) // _MAX_COLUMNS)
     return make_grid(panels, nrow=-(-len(panels) // lines), padding=_GAP, pad_value=1.0)

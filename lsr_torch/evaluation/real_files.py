@@ -33,7 +33,7 @@ Row = dict[str, Any]
 
 BORDER = 4
 CLIP_BORDER = 2  # The scale, as in the other scores of video.
-LEAST_SIDE = 16
+MIN_SIDE = 16
 CLIP_SCALE = 2
 CRFS = (23, 28)
 
@@ -82,8 +82,8 @@ def _row(name: str, label: str, scale: int, channels: str, gains: Mapping[str, f
 
 def _original(path: Path, scale: int, read: Callable[[Path], Tensor] = read_image) -> Image.Image:
     image = read(path)
-    if min(image.shape[-2:]) < LEAST_SIDE:
-        raise MediaError(f"{path}: it is too small; scoring needs {LEAST_SIDE} pixels a side")
+    if min(image.shape[-2:]) < MIN_SIDE:
+        raise MediaError(f"{path}: it is too small; scoring needs {MIN_SIDE} pixels a side")
     return _to_pillow(crop_to_multiple(image, scale))
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from lsr_torch.datasets.lookalikes import look_of, warn_of_two_sizes
+from lsr_torch.datasets.lookalikes import fingerprint_of, warn_of_two_sizes
 from lsr_torch.devices import resolve_device
 from lsr_torch.errors import MediaError
 from lsr_torch.evaluation.datasets import ImageSet, Sample, open_sets
@@ -48,11 +48,11 @@ def score_set(
 ) -> SetResult:
     """Score each image. One that fails for any method is skipped for all, so that the means can be compared."""
     result = SetResult(images.name, protocol.describe(lr_files=images.lr_files is not None))
-    looks = {}
+    fingerprints = {}
     for path in progress_bar(images.hr_files, desc=images.name, unit="image", leave=False, disable=None):
         try:
             sample = images.read(path, protocol, device)
-            looks[path] = look_of(sample.hr[0])
+            fingerprints[path] = fingerprint_of(sample.hr[0])
             enlarged = {name: method(sample) for name, method in methods.items()}
         except MediaError as error:
             _warn(f"Skipped {error}")
@@ -65,7 +65,7 @@ def score_set(
                 _warn(f"{path}: {name} has a PSNR of {score.psnr}, and so has its mean")
         if observer:
             observer(sample, enlarged, scores)
-    warn_of_two_sizes(looks)
+    warn_of_two_sizes(fingerprints)
     return result
 
 

@@ -16,7 +16,7 @@ def box_variance(image: Tensor, size: int) -> Tensor:
     return box_mean(centred * centred, size) - box_mean(centred, size).square()
 
 
-def holds_values(tensor: Tensor) -> bool:
+def is_concrete(tensor: Tensor) -> bool:
     """Say whether this is a plain tensor in eager mode, rather than one that is being traced or faked."""
     traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
     return not traced and type(tensor) is Tensor and not tensor.is_meta
@@ -24,6 +24,6 @@ def holds_values(tensor: Tensor) -> bool:
 
 def rows_to_compute(needed: Tensor) -> Tensor:
     """Return the indices where a flat mask is set, or all of them where shapes may not depend on values."""
-    if not holds_values(needed) and not torch.onnx.is_in_onnx_export():
+    if not is_concrete(needed) and not torch.onnx.is_in_onnx_export():
         return torch.arange(needed.shape[0], device=needed.device)
     return needed.nonzero()[:, 0]

@@ -36,7 +36,7 @@ _BUDGETS = {
     "fusion": (*_SHORT_TRAINING, "pilot_samples=1e5", "hard.samples=6e5"),
 }
 # The branches are independent, so each is trained alone, with the smallest possible branch in the other's place.
-_TOKEN_BRANCH = "{types: [2], features: 1, clusters: 1, fusion: 1, trees: 1, samples: 1000}"
+_MINIMAL_BRANCH = "{types: [2], features: 1, clusters: 1, fusion: 1, trees: 1, samples: 1000}"
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def _train_branch(
     folder = runs / name if runs else None
     begun = folder is not None and folder.exists()
     log.info("%s %s", "Resuming" if begun else "Training", name)
-    token = [f"{other}={_TOKEN_BRANCH}"]
+    token = [f"{other}={_MINIMAL_BRANCH}"]
     return train(config, data, overrides=token, device=device, run_dir=folder, resume=begun).to(device)
 
 

@@ -23,10 +23,10 @@ from lsr_torch.models.paper import PaperNetwork, padded_ilr
 from lsr_torch.stages.spec import CARRY_WINDOW
 
 _WIDTH = 11.0  # Inches.
-_FILTERS_A_ROW = 16
+_FILTERS_PER_ROW = 16
 _BEST_FILTERS = 32
 _LEFT_OUT_COLOUR = "0.93"
-_MOST_LEGEND_ENTRIES = 20
+_MAX_LEGEND_ENTRIES = 20
 _MOVES = {FLIP_COLUMNS: "flip left-right", FLIP_ROWS: "flip top-bottom", TRANSPOSE: "transpose"}
 
 Figures = Iterator[tuple[str, Figure]]
@@ -46,7 +46,7 @@ def _mosaic(filters: Tensor, columns: int) -> Tensor:
     return make_grid(zoomed[:, None], columns, padding=scaled.shape[-1], pad_value=torch.nan)[0]
 
 
-def _filter_figure(title: str, panels: dict[str, Tensor], columns: int = _FILTERS_A_ROW) -> Figure:
+def _filter_figure(title: str, panels: dict[str, Tensor], columns: int = _FILTERS_PER_ROW) -> Figure:
     mosaics = [_mosaic(filters, columns) for filters in panels.values()]
     heights = [_WIDTH * mosaic.shape[0] / mosaic.shape[1] for mosaic in mosaics]
     figure = Figure((_WIDTH, sum(heights) + 0.35 * len(panels) + 0.5), layout="constrained")
@@ -76,7 +76,7 @@ def _map_figure(lr: Tensor, maps: dict[str, Tensor], classes: Sequence[str], lef
         limits = LEFT_OUT - 0.5, len(classes) - 0.5
         axes.imshow(labels.numpy(), cmap=ListedColormap(colours), interpolation="nearest", clim=limits)
         axes.set_title(name)
-    if len(classes) <= _MOST_LEGEND_ENTRIES:
+    if len(classes) <= _MAX_LEGEND_ENTRIES:
         keys = [Patch(color=colour, label=name) for colour, name in zip(colours, [left_out, *classes], strict=True)]
         figure.legend(handles=keys, loc="outside lower center", ncols=3 if len(keys) < 10 else 7, frameon=False)
     return figure
@@ -136,7 +136,7 @@ def _cascade_figures(network: Cascade, lr: Tensor) -> Figures:
         for plane, part in zip(written, stage.decoder.split([side**2 for side in written.values()], 1), strict=True):
             decoders[f"{name}: to {plane}"] = _squares(part)
     yield "bases", _filter_figure("Bases", bases)
-    yield "decoders", _filter_figure("Decoders", decoders, min(len(network.stages[0].decoder), _FILTERS_A_ROW))
+    yield "decoders", _filter_figure("Decoders", decoders, min(len(network.stages[0].decoder), _FILTERS_PER_ROW))
 
     poses = dict(zip(["All stages"] if spec.visits_alike else stages, pose_maps(network, lr), strict=False))
     flat = {f"{name}: {(p == LEFT_OUT).float().mean():.0%} skipped": p.clamp(max=0) for name, p in poses.items()}

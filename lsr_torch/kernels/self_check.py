@@ -47,7 +47,7 @@ def fallback_reason(call: Callable[[], object]) -> str | None:
     return f"the Triton kernels {reasons[0]}" if reasons else None
 
 
-def most_programs(blocks: int) -> int:
+def max_programs(blocks: int) -> int:
     """Return the most programs for `blocks`.
 
     The probe gets few, so that they reuse their scratch as on a large image.
@@ -64,7 +64,7 @@ def _probe() -> Tensor:
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckedKernels:
     """Runs an operator's kernels, after checking them once. Equal `sizes` share a binary, and so share the check.
 
     `without_trees` gives the result if every leaf were zero. It is None if there are no trees.

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from lsr_torch.devices import thread_count
-from lsr_torch.learning.handover import as_array, handover
 from lsr_torch.learning.leaf_sizes import enforce_smallest_leaf
 from lsr_torch.learning.xgboost_import import import_xgboost
+from lsr_torch.learning.xgboost_support import as_array, xgboost_support
 from lsr_torch.trees.forest import Forest
 from lsr_torch.trees.from_xgboost import forest_from_xgboost
 
@@ -50,7 +50,7 @@ def boost(
     xgboost = import_xgboost()
     from lsr_torch.learning.xgboost_hooks import Tick
 
-    way = handover(device)
+    way = xgboost_support(device)
     # Pages on disk are laid out for the device that the arrays came from.
     host_pages = isinstance(matrix, xgboost.ExtMemQuantileDMatrix) and not way.direct
     parameters = parameters | {"device": "cpu" if host_pages else str(way.trains_on)}

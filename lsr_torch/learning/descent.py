@@ -18,7 +18,7 @@ _DEEPEST_ANCESTOR = 6
 _LARGEST_GAIN = 30
 
 
-def unbiased(step: int) -> float:
+def bias_correction(step: int) -> float:
     """Return Adam's bias correction, for a running mean and mean square that start at zero. Steps count from 1."""
     return (1 - (1 - NEW_SQUARE) ** step) ** 0.5 / (1 - (1 - NEW_MEAN) ** step)
 
@@ -46,7 +46,7 @@ class Soap:
             self.state[f"{side} axes"] = torch.eye(size, device=stack.device).repeat(len(stack), 1, 1)
 
     def direction(self, gradient: Tensor, step: int) -> Tensor:
-        return self.biased_direction(gradient, finds_axes(step)) * unbiased(step)
+        return self.biased_direction(gradient, finds_axes(step)) * bias_correction(step)
 
     def biased_direction(self, gradient: Tensor, new_axes: bool) -> Tensor:
         """Return the direction before bias correction.

@@ -45,9 +45,9 @@ class KMeans(Frozen):
 
     def fit(self, points: Tensor, seed: int = 0) -> Self:
         """Fit to (samples, dimensions) points from a k-means++ start that `seed` draws, and return the module."""
-        return self.spread(points, seed).refine(lambda: self.sums(points))
+        return self.seed_centroids(points, seed).refine(lambda: self.sums(points))
 
-    def spread(self, points: Tensor, seed: int = 0) -> Self:
+    def seed_centroids(self, points: Tensor, seed: int = 0) -> Self:
         """k-means++: draw each centroid with a chance in proportion to its squared distance from the others."""
         draws = torch.rand(len(self.centroids), generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
         distance = torch.ones_like(points[:, 0])

@@ -6,7 +6,7 @@ from torch import Tensor
 from lsr_torch.trees.forest import Forest
 
 _ROWS_AT_ONCE = 65_536
-_LEAST_BLOCK = 16
+_MIN_BLOCK = 16
 
 
 def find_leaves(codes: Tensor, tree: Forest) -> Tensor:
@@ -17,7 +17,7 @@ def find_leaves(codes: Tensor, tree: Forest) -> Tensor:
 def leaf_sums(inputs: Tensor, targets: Tensor, reached: Tensor, leaves: int) -> Tensor:
     """Return (leaves, D, D + K): each leaf's X'X beside its X'Y, for (rows, D) inputs and (rows, K) targets."""
     # Each leaf's rows fill whole blocks, padded with zeros, so that one batched product serves all the leaves.
-    block = max(len(reached) // (2 * leaves), _LEAST_BLOCK)
+    block = max(len(reached) // (2 * leaves), _MIN_BLOCK)
     counts = torch.bincount(reached, minlength=leaves)
     blocks = (counts + block - 1) // block
     owners = torch.repeat_interleave(blocks)

@@ -5,8 +5,8 @@ from torch import Tensor
 
 # Thresholds are tried at these quantiles of each feature, so that no branch is left with almost no samples.
 _QUANTILES = (0.3, 0.5, 0.7)
-_LEAST_SHARE = 0.1
-_LEAST_SAMPLES, _MOST_SAMPLES, _SAMPLES_FOR_QUANTILES = 16, 20_000, 256
+_MIN_SHARE = 0.1
+_MIN_SAMPLES, _MAX_SAMPLES, _SAMPLES_FOR_QUANTILES = 16, 20_000, 256
 _TINY = 1e-30
 
 
@@ -27,13 +27,13 @@ def best_split(codes: Tensor, inputs: Tensor, gradients: Tensor) -> tuple[int, i
     A row's gradient of the matrix is its `inputs` times the `gradients` of its outputs, which should be `whitened`.
     This is a score test: on each side, an entry's squared sum of gradients is set against their sum of squares.
     """
-    if len(codes) < _LEAST_SAMPLES:
+    if len(codes) < _MIN_SAMPLES:
         return None
-    codes, inputs, gradients = (part[:: -(-len(part) // _MOST_SAMPLES)] for part in (codes, inputs, gradients))
+    codes, inputs, gradients = (part[:: -(-len(part) // _MAX_SAMPLES)] for part in (codes, inputs, gradients))
     ranked = codes[:: max(len(codes) // _SAMPLES_FOR_QUANTILES, 1)].sort(0).values
     thresholds = ranked[[int(quantile * len(ranked)) for quantile in _QUANTILES]]
     goes_right = (codes[:, None] >= thresholds).flatten(1).float()
-    balanced = (goes_right.mean(0) - 0.5).abs() < 0.5 - _LEAST_SHARE
+    balanced = (goes_right.mean(0) - 0.5).abs() < 0.5 - _MIN_SHARE
     if not balanced.any():
         return None
 

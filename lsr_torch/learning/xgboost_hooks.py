@@ -7,7 +7,7 @@ from typing import Any
 import xgboost
 from torch import Tensor
 
-from lsr_torch.learning.handover import as_array
+from lsr_torch.learning.xgboost_support import as_array
 
 
 class Batches(xgboost.DataIter):

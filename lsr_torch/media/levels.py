@@ -12,7 +12,7 @@ from lsr_torch.media.picture import Frame
 
 _SENSOR_DEPTHS = (8, 10, 12, 14, 16)
 _NO_DATA_MAGNITUDE = 1e30  # Rasters mark missing pixels with the ends of the float range.
-_LEAST_CONTRAST = 1 / 3  # Data that fill less of their nominal range are stretched.
+_MIN_CONTRAST = 1 / 3  # Data that fill less of their nominal range are stretched.
 _OUTLIER_SHARE = 1e-4
 _OUTLIER_RATIO = 8  # Outliers are ignored if they widen the range this many times.
 _HIGHLIGHT = 2  # This is beyond any filter's overshoot in a picture whose white is 1.
@@ -95,7 +95,7 @@ def working_levels(samples: np.ndarray, frame: Frame) -> Levels:
         if 0 < (bulk[1] - bulk[0]) * _OUTLIER_RATIO < high - low:
             low, high = bulk
     nominal = _nominal(low, high, samples.dtype, frame.white)
-    return Levels(low, high) if 0 < high - low < (nominal.high - nominal.low) * _LEAST_CONTRAST else nominal
+    return Levels(low, high) if 0 < high - low < (nominal.high - nominal.low) * _MIN_CONTRAST else nominal
 
 
 def light_levels(samples: np.ndarray, frame: Frame) -> Levels | None:
@@ -113,7 +113,7 @@ def light_levels(samples: np.ndarray, frame: Frame) -> Levels | None:
     white = max(_HEADROOM * median, 1)
     # Slightly negative values are colours beyond the gamut, but large ones mean data such as normals.
     if frame.metadata.linear:
-        is_light = -low < high * _LEAST_CONTRAST
+        is_light = -low < high * _MIN_CONTRAST
     else:
         is_light = -low < median and high > (_HIGHLIGHT if median <= 1 else white)
     return Levels(0, min(white, high)) if is_light else None

@@ -8,7 +8,7 @@ import numpy as np
 from lsr_torch.atomic import atomic_path
 from lsr_torch.media.picture import Size
 
-_MOST_BYTES = 2**16
+_MAX_BYTES = 2**16
 
 
 def _suffixes(picture: Path) -> list[str]:
@@ -21,7 +21,7 @@ def _suffixes(picture: Path) -> list[str]:
 
 def _read(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(_MOST_BYTES)
+        return file.read(_MAX_BYTES)
 
 
 def _write(path: Path, content: bytes) -> None:

@@ -12,13 +12,13 @@ from lsr_torch.media.memory_file import ImageFile
 from lsr_torch.media.picture import Picture, Size
 
 
-def check_size(path: ImageFile, kind: Format, size: Size, bytes_a_pixel: int = 1) -> None:
+def check_size(path: ImageFile, kind: Format, size: Size, bytes_per_pixel: int = 1) -> None:
     """Refuse an output that is too large for its format, naming `path`."""
     height, width = size
     for amount, limit, unit in (
         (max(size), kind.max_side, "pixels a side"),
         (height * width, kind.max_pixels, "pixels"),
-        (height * width * bytes_a_pixel, kind.max_bytes, "bytes"),
+        (height * width * bytes_per_pixel, kind.max_bytes, "bytes"),
     ):
         if amount > limit:
             raise MediaError(

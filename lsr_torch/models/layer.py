@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 from lsr_torch.devices import full_precision
 from lsr_torch.errors import UsageError
-from lsr_torch.features.windows import holds_values
+from lsr_torch.features.windows import is_concrete
 from lsr_torch.imaging import chroma as plain_colour
 from lsr_torch.kernels.choice import Kernels, cascade_support, uses_kernels
 from lsr_torch.models.card import Card
@@ -233,7 +233,7 @@ class LSR(nn.Module):
     def _enlarge(self, lr: Tensor, kernels: Kernels) -> Tensor:
         learning = self._is_learning(lr)
         # The colour kernels are not operators, so a mode such as FlopCounterMode would not see their work.
-        on_numba = kernels is True and holds_values(lr) and lr.is_cpu and _get_current_dispatch_mode() is None
+        on_numba = kernels is True and is_concrete(lr) and lr.is_cpu and _get_current_dispatch_mode() is None
         colour: ModuleType = plain_colour
         if on_numba:
             colour = import_module("lsr_torch.kernels.cpu.chroma." + ("differentiable" if learning else "colour"))

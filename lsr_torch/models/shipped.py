@@ -7,7 +7,7 @@ from lsr_torch.errors import UsageError
 AUTO = "auto"  # This is not a model. It chooses one of the shipped models for each file.
 DEFAULT_MODEL = "best"
 # The default for video. Unlike the model "video", it assumes that frames have no compression artefacts.
-VIDEO_MODEL = "fast"
+DEFAULT_VIDEO_MODEL = "fast"
 SHIPPED = {
     "best": (2, 3, 4),
     "balanced": (2, 3, 4),

@@ -23,7 +23,7 @@ _TYPES = {
 }
 _PROBE_SIDE = 64
 _MULTIPLES = (1, 2, 4, 8, 16, 32, _PROBE_SIDE)
-_MOST_OVERLAP = 16  # In LR pixels on each side of a tile, for a file of fixed size.
+_MAX_OVERLAP = 16  # In LR pixels on each side of a tile, for a file of fixed size.
 _ONLY_FATAL = 4
 
 
@@ -91,7 +91,7 @@ def _on_any_size(run: Run, channels: int, fixed: list[int | None]) -> tuple[Run,
     multiple = next(takes, _PROBE_SIDE)
     run = partial(_padded, run, scale, [side or multiple for side in fixed])
     if least := min(filter(None, fixed), default=None):
-        overlap = min(_MOST_OVERLAP, least // 4)
+        overlap = min(_MAX_OVERLAP, least // 4)
         run = partial(in_tiles, run, scale=scale, tile=least - 2 * overlap, reach=overlap)
     return run, scale
 

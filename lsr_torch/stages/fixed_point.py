@@ -13,7 +13,7 @@ from torch import Tensor
 PLANE_BITS = 12
 WEIGHT_BITS = 10  # For the start filter, the bases and the decoders.
 VALUE_BITS = 17  # For the coefficients, after they are multiplied by the leaves' `steps`.
-MOST = 2**15 - 1
+INT16_MAX = 2**15 - 1
 # Input pixels are clamped to this range before the stages see them.
 DARKEST, LIGHTEST = -0.25, 1.25
 
@@ -24,7 +24,7 @@ def _with_gradient(rounded: Tensor, exact: Tensor) -> Tensor:
 
 def fixed(values: Tensor, bits: int) -> Tensor:
     """Round to an int16 with `bits` fractional bits. The gradient passes straight through."""
-    return _with_gradient((values * 2**bits).round().clamp(-MOST - 1, MOST) / 2**bits, values)
+    return _with_gradient((values * 2**bits).round().clamp(-INT16_MAX - 1, INT16_MAX) / 2**bits, values)
 
 
 def fixed_half_up(values: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ Integer multiply-add instructions work on pairs of values, so a packed matrix in
 import numpy as np
 from torch import Tensor
 
-from lsr_torch.stages.fixed_point import MOST, PLANE_BITS, VALUE_BITS, WEIGHT_BITS
+from lsr_torch.stages.fixed_point import INT16_MAX, PLANE_BITS, VALUE_BITS, WEIGHT_BITS
 from lsr_torch.stages.layout import pairs_of
 from lsr_torch.stages.spec import StageSpec
 from lsr_torch.stages.tables import StageTables
@@ -33,7 +33,7 @@ def folded_basis(basis: Array, stage: StageSpec) -> Array:
 def with_zero_row(weights: Array, int16: bool) -> Array:
     """Append a row of zeros, which an index of -1 then selects. With `int16`, also convert the weights to integers."""
     if int16:
-        weights = np.rint(weights * 2**WEIGHT_BITS).clip(-MOST, MOST).astype(np.int16)
+        weights = np.rint(weights * 2**WEIGHT_BITS).clip(-INT16_MAX, INT16_MAX).astype(np.int16)
     return np.pad(weights, ((0, 1), (0, 0)))
 
 

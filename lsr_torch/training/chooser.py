@@ -44,7 +44,7 @@ WAYS: list[tuple[str, dict[str, Any] | None, float, float]] = [
 _LR_SIDE = 220
 _SCALES = (2, 2, 2, 2, 3, 4)
 _GREY_SHARE = 0.3
-_BATCH, _BUSY_A_BAG, _QUIET_A_BAG = 32, 6, 2
+_BATCH, _BUSY_PER_BAG, _QUIET_PER_BAG = 32, 6, 2
 _RATE, _DECAY = 8e-3, 0.05
 
 
@@ -90,7 +90,9 @@ def fit_classifier(examples: Sequence[Example], steps: int, seed: int) -> Classi
             *(examples[i] for i in random.integers(len(examples), size=_BATCH)), strict=True
         )
         busy, quiet = map(list, zip(*patches, strict=True))
-        logits, drawn_logit = classifier(bags(busy, _BUSY_A_BAG, step % POSES), bags(quiet, _QUIET_A_BAG, step % POSES))
+        logits, drawn_logit = classifier(
+            bags(busy, _BUSY_PER_BAG, step % POSES), bags(quiet, _QUIET_PER_BAG, step % POSES)
+        )
         loss = cross_entropy(logits, torch.tensor(histories))
         loss += binary_cross_entropy_with_logits(drawn_logit, torch.tensor(drawn).float()) / 2
         optimiser.zero_grad()

@@ -17,7 +17,7 @@ _OBJECTIVES = (
     "reg:pseudohubererror",
     "reg:quantileerror",
 )
-_MOST_LEAVES = 2**26
+_MAX_LEAVES = 2**26
 
 
 def forest_from_xgboost(regressor: Any, *, depth: int | None = None, coded: bool = False) -> Forest:
@@ -52,7 +52,7 @@ def forest_from_xgboost(regressor: Any, *, depth: int | None = None, coded: bool
     sizes = learner["learner_model_param"]
     outputs = int(sizes["num_target"])
     depth = depth or max([1, *map(_depth, trees)])
-    if len(trees) * outputs * 2**depth > _MOST_LEAVES:
+    if len(trees) * outputs * 2**depth > _MAX_LEAVES:
         raise UsageError(f"{len(trees)} trees of depth {depth} are too large as complete trees: lower max_depth")
     leaf_shape = (outputs,) if outputs > 1 else ()
     forest = Forest(int(sizes["num_feature"]), max(len(trees), 1), depth, leaf_shape=leaf_shape, coded=coded)

@@ -39,10 +39,10 @@ def format_for_output(source: ImageFile, target: Path, asked: Format | None = No
     return asked or named
 
 
-def _check_room(source: ImageFile, kind: Format, sizes: list[Size], bytes_a_pixel: int = 1) -> None:
+def _check_room(source: ImageFile, kind: Format, sizes: list[Size], bytes_per_pixel: int = 1) -> None:
     for size in sizes:
-        check_size(source, kind, size, bytes_a_pixel)
-    needed, memory = sum(height * width for height, width in sizes) * bytes_a_pixel, psutil.virtual_memory().total
+        check_size(source, kind, size, bytes_per_pixel)
+    needed, memory = sum(height * width for height, width in sizes) * bytes_per_pixel, psutil.virtual_memory().total
     if needed > memory:
         raise MediaError(
             f"{source}: an output of {sizes[0][1]}x{sizes[0][0]} is too large: it needs at least "

@@ -25,9 +25,9 @@ log = logging.getLogger(__name__)
 STANDARD_STREAM = "-"
 
 _CHUNK_BYTES = 1 << 20
-_TELLING_BYTES = 4096  # Enough to tell a picture's format.
+_SIGNATURE_BYTES = 4096  # Enough to tell a picture's format.
 # No picture needs more than four floats per pixel and some room for metadata, so an endless stream is stopped there.
-_MOST_BYTES_PER_PIXEL, _MOST_METADATA_BYTES = 16, 64 << 20
+_MAX_BYTES_PER_PIXEL, _MAX_METADATA_BYTES = 16, 64 << 20
 
 
 def _source(inputs: list[str]) -> Path | StandardInput:
@@ -57,14 +57,14 @@ def _read_picture(stream: StandardInput, start: bytes, max_pixels: int) -> Memor
     """Read the rest of a picture. Anything else is refused from its first bytes, since it may never end."""
     if not start:
         raise MediaError(f"{stream}: it is empty")
-    head = MemoryFile(str(stream), start + stream.read(_TELLING_BYTES))
+    head = MemoryFile(str(stream), start + stream.read(_SIGNATURE_BYTES))
     if sniff(head)[1] is None and not why_unreadable(head):
         raise MediaError(
             f"{stream}: it is neither Y4M nor a picture in a known format. Give a comic book or any other clip as a "
             "file, or convert the clip with ffmpeg -i CLIP -f yuv4mpegpipe -"
         )
     identify(head).require_codec()
-    content, limit = bytearray(head.content), max_pixels * _MOST_BYTES_PER_PIXEL + _MOST_METADATA_BYTES
+    content, limit = bytearray(head.content), max_pixels * _MAX_BYTES_PER_PIXEL + _MAX_METADATA_BYTES
     while chunk := stream.read(_CHUNK_BYTES):
         content += chunk
         if len(content) > limit:

@@ -97,7 +97,7 @@ def names_a_file(out: str) -> bool:
     return bool(Path(out).suffix) and not (out.endswith(("/", os.sep)) or os.path.isdir(out))
 
 
-def _told_apart(jobs: list[Job]) -> list[Job]:
+def _disambiguated(jobs: list[Job]) -> list[Job]:
     """Where `a.avi` and `a.mkv` would both become `a.mkv`, the one that changes container becomes `a.avi.mkv`."""
     claims = Counter(target for _, target in {(_identity(job.source), _identity(job.target)) for job in jobs})
     return [
@@ -151,6 +151,6 @@ def plan_batch(inputs: list[Path], out: str | None, tag: str, kind: Format | Non
     # An unreadable file reserves no output name, since the JPEG beside a raw file may need the same one.
     refusals = {job: MediaError(f"{job.source}: {why}") for job in plan.jobs if (why := _why_refused(job.source))}
     plan.errors += refusals.values()
-    jobs = _told_apart([job for job in plan.jobs if job not in refusals])
+    jobs = _disambiguated([job for job in plan.jobs if job not in refusals])
     plan.jobs = _without_clashes(jobs, {_identity(job.source) for job in plan.jobs}, overwrite)
     return plan

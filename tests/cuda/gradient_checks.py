@@ -191,7 +191,7 @@ def test_an_unfrozen_layer_whose_batch_goes_in_two_passes_is_checked_and_learns(
     monkeypatch.setattr(cascade, "run_cascade", operator.tiled_reference)
     monkeypatch.setattr(self_check, "_verdicts", {})
     monkeypatch.setattr(self_check, "_PROBE_SIZE", (9, 12))
-    monkeypatch.setattr(passes, "_IMAGES_A_PASS", 1)
+    monkeypatch.setattr(passes, "_IMAGES_PER_PASS", 1)
     model, lr = random_cascade(stages=1, lr_window=1, start_window=3).unfreeze().to(DEVICE), batch_of(photo, 2).lr[:2]
     learned = list(model.network.stages.parameters())
     found, expected = (

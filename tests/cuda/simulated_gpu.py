@@ -21,7 +21,7 @@ from torch.overrides import TorchFunctionMode
 
 from lsr_torch import devices
 from lsr_torch.kernels import choice, self_check
-from lsr_torch.learning.handover import handover
+from lsr_torch.learning.xgboost_support import xgboost_support
 
 from .simulated_graphs import patch_graphs
 
@@ -297,7 +297,7 @@ def simulated_gpu(triton=False):
             _patch_triton(patch, machine)
         patch.setattr(choice, "_HAS_TRITON", triton)
         patch.setattr(self_check, "_verdicts", {})
-        handover.cache_clear()
-        stack.callback(handover.cache_clear)
+        xgboost_support.cache_clear()
+        stack.callback(xgboost_support.cache_clear)
         stack.enter_context(_Rules(machine))
         yield machine

@@ -17,7 +17,7 @@ from lsr_torch.learning import Moments
 distributed = pytest.importorskip("distributed")
 
 from lsr_torch.training.runs import cluster, memory  # noqa: E402
-from lsr_torch.training.runs.parcel import Parcel  # noqa: E402
+from lsr_torch.training.runs.serialising import Serialised  # noqa: E402
 
 ThreadCluster = partial(distributed.LocalCluster, processes=False, protocol="tcp://")
 
@@ -63,12 +63,12 @@ def test_only_the_samples_are_left_to_dask_to_spill(gpu, configs):
 
 
 @pytest.mark.parametrize("there", ["cpu", "cuda:0"])
-def test_a_parcel_travels_without_its_gpu(gpu, there):
+def test_a_serialised_value_travels_without_its_gpu(gpu, there):
     here, there = torch.device("cuda:1"), torch.device(there)
     layer, moments = torch.nn.Linear(100, 100).to(here), Moments.of(torch.ones(3, 2, device=here))
-    parcel = Parcel((layer, moments, moments.total, here, torch.ones(1)), here)
-    sent = pickle.dumps(parcel)
-    assert b"cuda" not in sent and sys.getsizeof(parcel) > 40_000
+    serialised = Serialised((layer, moments, moments.total, here, torch.ones(1)), here)
+    sent = pickle.dumps(serialised)
+    assert b"cuda" not in sent and sys.getsizeof(serialised) > 40_000
     other, sums, total, device, on_cpu = pickle.loads(sent).open(there)
     assert other.weight.device == sums.products.device == device == there and on_cpu.is_cpu
     assert isinstance(other.weight, torch.nn.Parameter) and other.weight.tolist() == layer.weight.tolist()

@@ -9,7 +9,7 @@ import torch
 from lsr_torch.doctor import checks, inference, training
 from lsr_torch.doctor.findings import Finding
 from lsr_torch.kernels import self_check
-from lsr_torch.kernels.self_check import Checked, fallback_reason, most_programs
+from lsr_torch.kernels.self_check import CheckedKernels, fallback_reason, max_programs
 from lsr_torch.training.cascade.tuning import timing
 
 CPU = torch.device("cpu")
@@ -29,7 +29,7 @@ def test_a_working_gpu_passes_every_check(lsr, gpu, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.delitem(checks.MODELS, "best")
     monkeypatch.setattr(training, "Tuning", partial(training.Tuning, crops=1, crop_side=16))
-    monkeypatch.setattr(timing, "_MOST_SECONDS", 0)
+    monkeypatch.setattr(timing, "_MAX_SECONDS", 0)
     status, report, errors = lsr("doctor", "--device", "cuda:1")
     assert (status, report.splitlines()[-1]) == (0, "No check failed. The CUDA path works."), report + errors
     expected = [
@@ -111,11 +111,11 @@ def test_one_nan_fails_a_comparison():
 def test_a_fault_in_reused_scratch_memory_is_caught(monkeypatch):
     def kernels(image):
         blocks = image.numel() // 128
-        return image + (most_programs(blocks) < blocks)
+        return image + (max_programs(blocks) < blocks)
 
     monkeypatch.setattr(self_check, "_verdicts", {})
     image = torch.zeros(1, 1, 64, 64)
     with pytest.warns(RuntimeWarning, match="differ"):
-        assert "differ" in fallback_reason(lambda: Checked("faulty", kernels, torch.clone, None, 1)(image))
-    assert fallback_reason(lambda: Checked("sound", torch.clone, torch.clone, None, 1)(image)) is None
-    assert most_programs(100) == 100
+        assert "differ" in fallback_reason(lambda: CheckedKernels("faulty", kernels, torch.clone, None, 1)(image))
+    assert fallback_reason(lambda: CheckedKernels("sound", torch.clone, torch.clone, None, 1)(image)) is None
+    assert max_programs(100) == 100

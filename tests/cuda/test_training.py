@@ -11,7 +11,7 @@ import xgboost
 import lsr_torch
 from lsr_torch.devices import thread_count
 from lsr_torch.errors import TrainingError, UsageError
-from lsr_torch.learning import handover, ridge
+from lsr_torch.learning import ridge, xgboost_support
 from lsr_torch.training.data import corpus, sampling
 from lsr_torch.training.runs import memory
 from lsr_torch.training.runs.journal import Journal
@@ -66,7 +66,7 @@ def test_an_xgboost_without_cuda_is_found_before_any_image_is_read(gpu, configs,
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")
 def test_the_real_xgboost_falling_back_to_the_cpu_is_noticed():
-    way = handover.handover.__wrapped__(torch.device("cuda:0"))
+    way = xgboost_support.xgboost_support.__wrapped__(torch.device("cuda:0"))
     assert way.trains_on.type == "cpu" and "cannot use cuda:0" in way.problem
 
 
@@ -81,10 +81,10 @@ def test_the_real_xgboost_falling_back_to_the_cpu_is_noticed():
 )
 def test_the_package_named_suits_the_cuda_of_torch(gpu, monkeypatch, release, cuda, package):
     gpu.xgboost_has_cuda = False
-    monkeypatch.setattr(handover.platform, "system", lambda: "Linux")
+    monkeypatch.setattr(xgboost_support.platform, "system", lambda: "Linux")
     monkeypatch.setattr(xgboost, "__version__", release)
     monkeypatch.setattr(torch.version, "cuda", cuda)
-    assert handover.handover(torch.device("cuda:0")).fix.endswith(f"pip install {package}=={release}")
+    assert xgboost_support.xgboost_support(torch.device("cuda:0")).fix.endswith(f"pip install {package}=={release}")
 
 
 def test_mps_is_refused(configs, images, monkeypatch):

@@ -18,7 +18,7 @@ from lsr_torch.kernels import choice
 from lsr_torch.training.cascade.tuning import crops, loop, timing
 from lsr_torch.training.cascade.tuning.devices import for_device
 from lsr_torch.training.cascade.tuning.gpu import gradients as on_gpu
-from lsr_torch.training.cascade.tuning.gpu.graphs import Replayed
+from lsr_torch.training.cascade.tuning.gpu.graphs import GraphedCall
 from lsr_torch.training.cascade.tuning.gpu.learner import StackedLearner
 from lsr_torch.training.cascade.tuning.gradients import TABLES, ByAutograd, Visits
 from lsr_torch.training.cascade.tuning.learner import Learner
@@ -105,7 +105,7 @@ def test_replayed_steps_on_stacks_move_a_cascade_as_the_cpu_does(gpu, random_cas
 
 def test_a_capture_that_fails_warns_and_the_work_goes_on(gpu):
     total = torch.zeros((), device=GPU)
-    replayed = Replayed(lambda: int(total.add_(1)), GPU)
+    replayed = GraphedCall(lambda: int(total.add_(1)), GPU)
     with pytest.warns(RuntimeWarning, match="capturing a CUDA graph failed"):
         assert [replayed() for _ in range(3)] == [1, 2, 3]
 

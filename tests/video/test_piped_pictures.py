@@ -51,7 +51,7 @@ def test_either_end_may_be_a_file(pipe, picture):
     ids=range(5),
 )
 def test_other_input_is_named(pipe, monkeypatch, content, said):
-    monkeypatch.setattr(piping, "_MOST_METADATA_BYTES", 0)
+    monkeypatch.setattr(piping, "_MAX_METADATA_BYTES", 0)
     status, output, errors = pipe(content, "-", "--max-pixels", 100)
     assert (status, output) == (1, b"") and errors.startswith(f"Error: standard input: {said}")
 

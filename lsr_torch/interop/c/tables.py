@@ -21,7 +21,7 @@ Sizes = dict[str, int | float | str]
 
 _CUBIC_REACH = int(KERNELS["bicubic"][1])
 # The C loads this many nodes at once, even from a tree that has fewer.
-_NODES_A_LOAD = 16
+_NODES_PER_LOAD = 16
 _CONSTANTS = {
     lattices: ["PERIOD"],
     structure: ["TERMS", "ENERGY_FLOOR", "LINEAR_TIE", "TENSOR_TIE"],
@@ -95,10 +95,10 @@ def _stages(tables: list[StageTables], spec: CascadeSpec) -> list[dict[str, Arra
 def _forests(tables: list[StageTables], spec: CascadeSpec) -> tuple[Sizes, dict[str, Array]]:
     """The nodes of all trees in turn. A tree's nodes start at the same index as its leaves."""
     nodes = np.concatenate([packing.node_table(stage).reshape(-1, 2) for stage in tables])
-    features, thresholds = np.pad(nodes.astype(np.uint8), ((0, _NODES_A_LOAD), (0, 0))).T
+    features, thresholds = np.pad(nodes.astype(np.uint8), ((0, _NODES_PER_LOAD), (0, 0))).T
     counts = sorted({int(stage.trees) for stage in spec.stages})
-    sizes: Sizes = {"MOST_TREES": counts[-1], "FOR_EACH_TREE_COUNT(DO)": " ".join(f"DO({count})" for count in counts)}
-    sizes["MOST_DEPTH"] = max(stage.depth for stage in spec.stages)
+    sizes: Sizes = {"MAX_TREES": counts[-1], "FOR_EACH_TREE_COUNT(DO)": " ".join(f"DO({count})" for count in counts)}
+    sizes["MAX_DEPTH"] = max(stage.depth for stage in spec.stages)
     return sizes, {"node_features": features, "node_thresholds": thresholds}
 
 

@@ -17,7 +17,7 @@ THREADS, SHARED_WORDS, TEXTURE_SIDE = 128, 4096, 4096
 # estimate, or STRUCTURE_SHARE cells.
 GROUP, START_SHARE, STRUCTURE_SHARE = (16, 8), (2, 2), (2, 16)
 # Each further stage in a pass saves a trip through memory, but widens the margin that neighbouring tiles both work on.
-MOST_STAGES = 4
+MAX_STAGES = 4
 # The candidate sides, in blocks, of the part of a tile that is saved. The smallest holds all the pixels that a border
 # mirrors.
 _SIDES = range(4, 41, PERIOD)
@@ -113,7 +113,7 @@ def passes_of(spec: CascadeSpec) -> list[StructurePass | StagePass]:
     groups: list[list[int]] = []
     for index, stage in enumerate(spec.stages):
         joins = index > 0 and spec.shared_structure and works_in_place(stage) and works_in_place(spec.stages[index - 1])
-        if joins and len(groups[-1]) < MOST_STAGES:
+        if joins and len(groups[-1]) < MAX_STAGES:
             groups[-1].append(index)
         else:
             groups.append([index])

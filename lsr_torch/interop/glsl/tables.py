@@ -17,7 +17,7 @@ Array = np.ndarray
 
 LANES = 4
 # Players have no integer texture format in common, so leaves are stored in floats. Each holds three bytes exactly.
-BYTES_A_LANE = 3
+BYTES_PER_LANE = 3
 LEAF_BIAS = 128
 
 
@@ -55,7 +55,7 @@ def _families(tables: StageTables) -> Array:
     return families
 
 
-def reads_a_walk(stage: StageSpec) -> int:
+def reads_per_walk(stage: StageSpec) -> int:
     """Return the texture reads per walk. Each read covers two levels, and the first two levels are constants."""
     return (stage.depth - 1) // 2
 
@@ -87,7 +87,7 @@ def stage_constants(tables: StageTables, stage: StageSpec) -> dict[str, Array]:
 
 
 def leaf_texels(stage: StageSpec) -> int:
-    return -(-stage.leaf_size // (LANES * BYTES_A_LANE))
+    return -(-stage.leaf_size // (LANES * BYTES_PER_LANE))
 
 
 def row_bits(stage: StageSpec) -> int:
@@ -107,7 +107,7 @@ def forest_texture(tables: StageTables, stage: StageSpec) -> Array:
     slots, texels = stage.trees << stage.depth, leaf_texels(stage)
     rows = slots >> row_bits(stage)
     weights = as_array(tables.leaves).reshape(slots, -1).astype(np.int32) + LEAF_BIAS
-    weights = np.pad(weights, ((0, 0), (0, texels * BYTES_A_LANE * LANES - stage.leaf_size)))
-    leaves = (weights.reshape(slots, texels, BYTES_A_LANE, LANES) << 8 * np.arange(BYTES_A_LANE)[:, None]).sum(2)
+    weights = np.pad(weights, ((0, 0), (0, texels * BYTES_PER_LANE * LANES - stage.leaf_size)))
+    leaves = (weights.reshape(slots, texels, BYTES_PER_LANE, LANES) << 8 * np.arange(BYTES_PER_LANE)[:, None]).sum(2)
     parts = [part.reshape(rows, -1, LANES) for part in (leaves, _families(tables))]
     return np.concatenate(parts, axis=1).astype("<f4")

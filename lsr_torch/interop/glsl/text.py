@@ -31,16 +31,16 @@ from lsr_torch.interop.glsl.tables import LANES, Array
 from lsr_torch.models.cascade import Cascade
 from lsr_torch.models.layer import LSR, require_model
 from lsr_torch.stages import fixed_point, lattices, structure
-from lsr_torch.stages.fixed_point import MOST, PLANE_BITS, VALUE_BITS
+from lsr_torch.stages.fixed_point import INT16_MAX, PLANE_BITS, VALUE_BITS
 from lsr_torch.stages.packing import as_array
 from lsr_torch.stages.spec import CascadeSpec
 from lsr_torch.stages.support import GLSL_EXPORT
 
 # Below this enlargement, the player would shrink away most of what the shader adds.
-LEAST_ENLARGEMENT = 1.2
+MIN_ENLARGEMENT = 1.2
 
 _LUMA, _CELLS, _STATE = "LUMA", "LSR_CELLS", "LSR_STATE"
-_CODES_A_VECTOR = 4 * LANES
+_CODES_PER_VECTOR = 4 * LANES
 _NAMED = {
     fixed_point: ["DARKEST", "LIGHTEST"],
     lattices: ["PERIOD"],
@@ -87,7 +87,7 @@ def _common_macros(spec: CascadeSpec, stage: int) -> dict[str, Any]:
         "THREADS": THREADS,
         "GROUP": GROUP,
         "FIXED_ONE": 2.0**PLANE_BITS,
-        "MOST": float(MOST),
+        "INT16_MAX": float(INT16_MAX),
         "MIDDLE_CODE": float(MIDDLE_CODE),
         "PLANES_READ": planes,
         "TEXELS_READ": _state_texels(planes),
@@ -108,7 +108,7 @@ def _header(title: str, inputs: Sequence[str], output: _Output, covered: Sequenc
     lines = [
         "HOOK LUMA",
         f"DESC {title}",
-        f"WHEN OUTPUT.w LUMA.w / {LEAST_ENLARGEMENT} > OUTPUT.h LUMA.h / {LEAST_ENLARGEMENT} > *",
+        f"WHEN OUTPUT.w LUMA.w / {MIN_ENLARGEMENT} > OUTPUT.h LUMA.h / {MIN_ENLARGEMENT} > *",
         *(f"BIND {name}" for name in [_LUMA, *inputs]),
         *([] if output.name == _LUMA else [f"SAVE {output.name}", f"COMPONENTS {LANES}"]),
         f"WIDTH LUMA.w {output.extra[0]} + {output.texels[0]} *",
@@ -151,7 +151,7 @@ def _stage(network: Cascade, plan: StagePass, index: int, forest: str, shared: M
     macros: Macros = {
         "STAGE": number,
         "LATTICE": lattices.LATTICES[stage.lattice],
-        "LEAST_CONTRAST": stage.least_contrast,
+        "MIN_CONTRAST": stage.least_contrast,
         "FIRST_CELL": tuple(span.cells[number].start - span.first for span in plan.tile),
         "SPACING": tuple(span.cells[number].step for span in plan.tile),
         "VISITED": tuple(len(span.cells[number]) for span in plan.tile),
@@ -163,7 +163,7 @@ def _stage(network: Cascade, plan: StagePass, index: int, forest: str, shared: M
         "FOREST": forest,
         "TREES": stage.trees,
         "DEPTH": stage.depth,
-        "READS_A_WALK": weights.reads_a_walk(stage),
+        "READS_PER_WALK": weights.reads_per_walk(stage),
         "LEAF_TEXELS": weights.leaf_texels(stage),
         "ROW_BITS": weights.row_bits(stage),
     }
@@ -193,9 +193,9 @@ def _stage_pass(network: Cascade, plan: StagePass, forests: Sequence[str], title
         "SAVED": tuple(span.saved for span in tile),
         "MARGIN": tuple(span.margin for span in tile),
         "LOADED": tuple(span.loaded for span in tile),
-        "MOST_VISITS": max(tile.candidates),
+        "MAX_VISITS": max(tile.candidates),
         "READ_DEPTH": SCALE + max(map(read_margin, stages)),
-        "MOST_CODE_VECTORS": max(stage.features for stage in stages) // _CODES_A_VECTOR,
+        "MAX_CODE_VECTORS": max(stage.features for stage in stages) // _CODES_PER_VECTOR,
         "TO_COMPONENT": 2.0 ** (PLANE_BITS - VALUE_BITS),
     }
     # A player starts just enough work groups to cover the output. More are needed, since tiles can start before the
@@ -242,5 +242,5 @@ def glsl_text(model: LSR, name: str = "") -> str:
         for plan in passes_of(network.spec)
     ]
     named = dict(zip(forests, textures, strict=True))
-    preface = _PREFACE.format(title=title, least=LEAST_ENLARGEMENT)
+    preface = _PREFACE.format(title=title, least=MIN_ENLARGEMENT)
     return "\n".join([preface, _start_pass(network, title), *passes, *(_texture(*each) for each in named.items())])

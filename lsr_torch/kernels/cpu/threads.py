@@ -58,7 +58,7 @@ def for_bands(work: Callable[..., None], rows: int, band: int, *arguments: objec
             helper.result()
 
 
-def side_by_side(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+def in_parallel(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
     """Run the tasks at once, each with its share of the threads for its own kernels."""
     share, results = max(thread_count() // len(tasks), 1), {}
 

@@ -8,7 +8,7 @@ import triton
 from torch import Tensor
 
 from lsr_torch.kernels.triton import padded_planes
-from lsr_torch.kernels.triton.launch import PIXELS, WIDENING, over_pixels, own_copy, resident_programs
+from lsr_torch.kernels.triton.launch import PIXELS, WIDENING, contiguous_copy, over_pixels, resident_programs
 from lsr_torch.kernels.triton.slots import count_slots
 from lsr_torch.kernels.triton.stage import predict
 from lsr_torch.kernels.triton.structure import cell_tensors
@@ -110,7 +110,9 @@ def _run_stage(state: PaddedPlanes, tables: StageTables, stage: StageSpec, int16
     state = state._replace(estimate=blend(state.estimate, windows, stage.scale, stage.output_side))
     if last or not stage.carry:
         return state
-    return state._replace(carry=blend(state.carry, own_copy(windows[-stage.carry_pixels :]), CARRY_CELL, CARRY_WINDOW))
+    return state._replace(
+        carry=blend(state.carry, contiguous_copy(windows[-stage.carry_pixels :]), CARRY_CELL, CARRY_WINDOW)
+    )
 
 
 def _over_planes(tensor: Tensor) -> tuple[int, int]:
@@ -128,7 +130,7 @@ def padded(images: Tensor, cell: int) -> Tensor:
 
 def padded_start(images: Tensor, start: Tensor, spec: CascadeSpec) -> tuple[Tensor, Tensor]:
     """Return (..., H, W) images and their first estimates, both padded."""
-    lr = padded(own_copy(images), 1)
+    lr = padded(contiguous_copy(images), 1)
     estimate = lr.new_empty(*lr.shape[:-2], *(side * spec.scale for side in lr.shape[-2:]))
     sizes = {"SCALE": spec.scale, "SIDE": spec.start_window, "BLOCK": PIXELS}
     padded_planes.start[_over_planes(estimate)](lr, start, estimate, *images.shape[-2:], **sizes)

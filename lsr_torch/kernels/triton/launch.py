@@ -9,14 +9,14 @@ import triton
 from torch import Tensor
 
 from lsr_torch.errors import UsageError
-from lsr_torch.kernels.self_check import most_programs
+from lsr_torch.kernels.self_check import max_programs
 
 # The interpreter's cost is per operation rather than per element, so it gets far wider blocks.
 WIDENING = 16 if triton.knobs.runtime.interpret else 1
 PIXELS = 256 * WIDENING
-_PROGRAMS_A_PROCESSOR = 8
+_PROGRAMS_PER_PROCESSOR = 8
 # Positions in a plane are int32, and the last block runs past the end.
-_MOST_PIXELS = 2**31 - 2**24
+_MAX_PIXELS = 2**31 - 2**24
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -27,7 +27,7 @@ def kernel(function: Callable[..., None]) -> Any:
 
 def over_pixels(count: int, block: int = PIXELS) -> tuple[int]:
     """The grid that gives each program a block of a plane."""
-    if count > _MOST_PIXELS:
+    if count > _MAX_PIXELS:
         raise UsageError(f"the Triton kernels cannot hold {count:,} pixels at once: enlarge the image in tiles")
     return (triton.cdiv(count, block),)
 
@@ -35,9 +35,9 @@ def over_pixels(count: int, block: int = PIXELS) -> tuple[int]:
 def resident_programs(blocks: int, device: torch.device) -> int:
     """Return how many programs loop over `blocks`. Each reuses its own scratch memory, which so stays in the cache."""
     processors = torch.cuda.get_device_properties(device).multi_processor_count if device.type == "cuda" else 1
-    return min(most_programs(blocks), processors * _PROGRAMS_A_PROCESSOR)
+    return min(max_programs(blocks), processors * _PROGRAMS_PER_PROCESSOR)
 
 
-def own_copy(image: Tensor) -> Tensor:
+def contiguous_copy(image: Tensor) -> Tensor:
     """Return a contiguous copy. Triton would compile a second binary for a slice that is not aligned."""
     return image.clone(memory_format=torch.contiguous_format)

@@ -8,7 +8,7 @@ from torch import Tensor
 from lsr_torch.kernels.tables import BranchTables
 from lsr_torch.kernels.triton import hog
 from lsr_torch.kernels.triton.hog import ORIENTATIONS, PATCH
-from lsr_torch.kernels.triton.launch import PIXELS, WIDENING, kernel, over_pixels, own_copy, resident_programs
+from lsr_torch.kernels.triton.launch import PIXELS, WIDENING, contiguous_copy, kernel, over_pixels, resident_programs
 from lsr_torch.kernels.triton.trees import pack_nodes, quantise, walk
 
 # A block is one warp wide. A program's warps then split the features and trees of only a few pixels, whose codes fit in
@@ -108,7 +108,7 @@ def predict_branch(ilr: Tensor, tables: BranchTables, low: float, high: float, c
     codes = ilr.new_empty(programs, features, SORTED_PIXELS, dtype=torch.uint8)
     residuals = ilr.new_empty(images, 1, height, width)
     with torch.cuda.device_of(ilr):
-        for image, result in zip(map(own_copy, ilr[:, 0]), residuals[:, 0], strict=True):
+        for image, result in zip(map(contiguous_copy, ilr[:, 0]), residuals[:, 0], strict=True):
             labels, pixels = _labels(image, count, tables.centroids, low, high, cell).sort(stable=True)
             residual = ilr.new_zeros(height, width)
             _predict[(programs,)](

@@ -15,14 +15,14 @@ CARRY_CELL, CARRY_WINDOW = tl.constexpr(spec.CARRY_CELL), tl.constexpr(spec.CARR
 CHUNK = tl.constexpr(16)
 TREES_AT_ONCE = tl.constexpr(4)
 PLANE_ONE, VALUE_ONE = tl.constexpr(2.0**fixed_point.PLANE_BITS), tl.constexpr(2.0**fixed_point.VALUE_BITS)
-MOST = tl.constexpr(float(fixed_point.MOST))
+INT16_MAX = tl.constexpr(float(fixed_point.INT16_MAX))
 WHOLE = tl.constexpr(1.5 * 2**23)  # A float of this size has no fraction, so adding it rounds.
 
 
 @triton.jit
 def fixed(values: tl.tensor, ONE: tl.constexpr) -> tl.tensor:
     """`fixed_point.fixed`."""
-    return (tl.minimum(tl.maximum(values * ONE, -MOST - 1), MOST) + WHOLE - WHOLE) * (1 / ONE)
+    return (tl.minimum(tl.maximum(values * ONE, -INT16_MAX - 1), INT16_MAX) + WHOLE - WHOLE) * (1 / ONE)
 
 
 @triton.jit

@@ -84,8 +84,8 @@ def serialise(tags: Tags) -> bytes:
 def read_dpi(tags: Tags) -> tuple[float, float] | None:
     """Return the resolution across and down, if the tags give one in a real unit."""
     try:
-        units_an_inch = {_INCHES: 1, _CENTIMETRES: 2.54}[tags.get(Base.ResolutionUnit, _INCHES)]
-        return float(tags[Base.XResolution]) * units_an_inch, float(tags[Base.YResolution]) * units_an_inch
+        units_per_inch = {_INCHES: 1, _CENTIMETRES: 2.54}[tags.get(Base.ResolutionUnit, _INCHES)]
+        return float(tags[Base.XResolution]) * units_per_inch, float(tags[Base.YResolution]) * units_per_inch
     except (KeyError, *MALFORMED):
         return None
 

@@ -11,8 +11,8 @@ from lsr_torch.media.video.clip import FULL_RANGE, LIMITED_RANGE, ColourTags
 
 # The codes of ITU-T H.273, which FFmpeg uses. The first three name a matrix, primaries and a transfer alike.
 _BT709, _BT601_625_LINES, _BT601_525_LINES, _BT2020, _BT2020_CONSTANT, _SRGB = 1, 5, 6, 9, 10, 13
-_UNSAID = (0, 2, 3)  # Matrix 0 is RGB, which YCbCr cannot be.
-_HD_WIDTH, _MOST_SD_HEIGHT = 1280, 576
+_UNSPECIFIED = (0, 2, 3)  # Matrix 0 is RGB, which YCbCr cannot be.
+_HD_WIDTH, _MAX_SD_HEIGHT = 1280, 576
 _PRIMARIES_BY_HEIGHT = {576: _BT601_625_LINES, 480: _BT601_525_LINES, 486: _BT601_525_LINES}
 
 
@@ -41,15 +41,15 @@ def _assumed_primaries(picture: av.VideoFrame, is_hd: bool, matrix: int) -> int:
 
 def colour_tags(picture: av.VideoFrame) -> ColourTags:
     """The tags of a picture once it is YCbCr."""
-    is_hd = picture.width >= _HD_WIDTH or picture.height > _MOST_SD_HEIGHT
+    is_hd = picture.width >= _HD_WIDTH or picture.height > _MAX_SD_HEIGHT
     matrix, primaries, transfer = int(picture.colorspace), int(picture.color_primaries), int(picture.color_trc)
     if is_rgb(picture):
         matrix = _BT709
-    elif matrix in _UNSAID:
+    elif matrix in _UNSPECIFIED:
         matrix = _assumed_matrix(picture, is_hd)
-    if primaries in _UNSAID:
+    if primaries in _UNSPECIFIED:
         primaries = _assumed_primaries(picture, is_hd, matrix)
-    if transfer in _UNSAID:  # BT.601's curve is BT.709's, under another code.
+    if transfer in _UNSPECIFIED:  # BT.601's curve is BT.709's, under another code.
         transfer = _SRGB if is_rgb(picture) else _BT601_525_LINES if primaries == _BT601_525_LINES else _BT709
     return ColourTags(LIMITED_RANGE if is_rgb(picture) else int(_range(picture)), matrix, primaries, transfer)
 

@@ -13,7 +13,7 @@ FILM_SHARE = Fraction(4, 5)  # Telecine spreads four frames of film over five.
 TELECINE_RATES = (27, 33)
 # A longer step between frames, as a multiple of the usual one, is a gap or a field that the player is told to repeat.
 LONGEST_STEP = Fraction(23, 20)
-_LEAST_SIDE = 16  # The filters refuse a chroma plane of under four rows.
+_MIN_SIDE = 16  # The filters refuse a chroma plane of under four rows.
 
 Chain = tuple[tuple[str, str], ...]
 
@@ -95,7 +95,7 @@ class Deinterlacer:
 
     def _chain(self, picture: av.VideoFrame) -> Chain:
         fields = self._fields
-        if min(picture.height, picture.width) < _LEAST_SIDE:
+        if min(picture.height, picture.width) < _MIN_SIDE:
             return ()
         order = self._order() if fields.field_order == "auto" or self._tagged_order else ()
         # Soft telecine, where the player repeats fields, already has whole frames. Its frame times alternate long and

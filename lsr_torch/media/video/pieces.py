@@ -88,7 +88,7 @@ class Pieces:
                 yield packet
 
 
-def _may_pass(error: BaseException) -> bool:
+def _is_transient(error: BaseException) -> bool:
     """Say whether a retry could succeed. It cannot if the clip is at fault, but it can if the disk was full."""
     return not isinstance(error, MediaError) or isinstance(error.__cause__, OSError)
 
@@ -106,7 +106,7 @@ def _locked(folder: Path, target: Path, can_resume: bool) -> Iterator[None]:
         yield
         is_spent = True
     except BaseException as error:
-        is_spent = not (can_resume and _may_pass(error) and any(folder.glob(f"*{_SUFFIX}")))
+        is_spent = not (can_resume and _is_transient(error) and any(folder.glob(f"*{_SUFFIX}")))
         if not is_spent:
             log.warning("%s: the work so far is kept in %s; the same call goes on from it", target, folder)
         raise

@@ -15,7 +15,7 @@ from lsr_torch.media.video.sources import Clock
 
 LONGEST_GAP = 10  # seconds; any more between two packets of a stream is a jump
 LONGEST_STEP_BACK = Fraction(1, 10)
-MOST_WAITING = 200  # packets of sound whose clock has jumped, while the picture's has not
+MAX_WAITING = 200  # packets of sound whose clock has jumped, while the picture's has not
 
 
 @dataclass
@@ -67,7 +67,7 @@ class Timeline:
             if not (jumped or track.waiting):
                 return self._sound(track, packet)
             track.waiting.append(packet)
-            return self._released(track) if track.part + 1 < self.parts or len(track.waiting) > MOST_WAITING else []
+            return self._released(track) if track.part + 1 < self.parts or len(track.waiting) > MAX_WAITING else []
         if not jumped:
             return [_moved(packet, self._shifts[-1])]
         assert expected is not None and packet.dts is not None

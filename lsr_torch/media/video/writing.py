@@ -15,7 +15,7 @@ from lsr_torch.media.video.containers import Container
 from lsr_torch.media.video.decoding import Decoder
 from lsr_torch.media.video.encoding import Encoding
 from lsr_torch.media.video.ffmpeg import local_url
-from lsr_torch.media.video.passengers import Passenger, board
+from lsr_torch.media.video.passthrough import CopiedStream, pass_through
 from lsr_torch.media.video.pieces import Pieces, work_folder
 from lsr_torch.media.video.reading import Reader
 from lsr_torch.media.video.track import Track, add_video_stream
@@ -31,41 +31,46 @@ def _fresh(tags: dict[str, str]) -> dict[str, str]:
     return {key: value for key, value in tags.items() if not key.lower().startswith(_STALE_TAGS)}
 
 
-def _take_over(
+def _copy_from_source(
     source: Decoder, output: OutputContainer, video: av.VideoStream, container: Container, target: Path
-) -> dict[int, Passenger]:
+) -> dict[int, CopiedStream]:
     """Give the output the tags, the chapters and the other streams of a source, which are returned by their index."""
     chapters = source.container.chapters()
     output.set_chapters(chapters)
     output.metadata.update(_fresh(source.container.metadata))
     video.metadata.update(_fresh(source.stream.metadata))
     video.disposition = source.stream.disposition
-    passengers = {}
+    other_streams = {}
     for stream in source.container.streams:
         is_index = stream.type == "data" and (
             stream.name == "dvd_nav_packet" or (chapters and stream.name == "bin_data")
         )
-        if stream is not source.stream and not is_index and (passenger := board(stream, output, container, target)):
-            passengers[stream.index] = passenger
-    return passengers
+        if stream is not source.stream and not is_index and (copied := pass_through(stream, output, container, target)):
+            other_streams[stream.index] = copied
+    return other_streams
 
 
 class Writer:
     """An open output, from `create_clip`. The first `frames_done` frames are only counted, and need no pixels."""
 
     def __init__(
-        self, output: OutputContainer, track: Track, passengers: dict[int, Passenger], like: Path | None, done: int
+        self,
+        output: OutputContainer,
+        track: Track,
+        other_streams: dict[int, CopiedStream],
+        like: Path | None,
+        done: int,
     ) -> None:
-        self._output, self._track, self._passengers, self._source = output, track, passengers, like
+        self._output, self._track, self._other_streams, self._source = output, track, other_streams, like
         self.frames_done = done
 
     def write(self, item: Frame | av.Packet) -> None:
         if isinstance(item, Frame):
             self._track.write(item)
-        elif passenger := self._passengers.get(item.stream.index):
+        elif copied := self._other_streams.get(item.stream.index):
             name = f"{self._source}: {item.stream.type} stream {item.stream.index}"
             try:
-                packets = passenger.carry(item)
+                packets = copied.process(item)
             except av.InvalidDataError as error:
                 raise MediaError(f"{name} is damaged") from error
             except ValueError as error:  # PyAV's resampler cannot follow a change of channels or rate.
@@ -74,8 +79,8 @@ class Writer:
 
     def finish(self) -> None:
         self._track.finish()
-        for passenger in self._passengers.values():
-            self._output.mux(passenger.finish())
+        for copied in self._other_streams.values():
+            self._output.mux(copied.finish())
 
 
 def _muxer_options(clip: Clip, encoding: Encoding) -> dict[str, str]:
@@ -100,7 +105,7 @@ def create_clip(
         output = av.open(local_url(partial), "w", format=encoding.container.muxer, container_options=options)
         try:
             stream = add_video_stream(output, clip, encoding)
-            passengers = _take_over(like.decoder, output, stream, encoding.container, target) if like else {}
+            other_streams = _copy_from_source(like.decoder, output, stream, encoding.container, target) if like else {}
             # A real stereo tag must be kept, and it occupies the element that the aspect would use.
             if aspect and not stream.metadata.keys() & matroska.PLACEHOLDER_TAGS:
                 stream.metadata.update(matroska.PLACEHOLDER_TAGS)
@@ -111,7 +116,7 @@ def create_clip(
             pieces = Pieces(partial.parent, repr(settings).encode())
             with ExitStack() as open_piece:
                 track = Track(stream, clip, encoding, pieces, open_piece)
-                writer = Writer(output, track, passengers, like.decoder.path if like else None, pieces.frames)
+                writer = Writer(output, track, other_streams, like.decoder.path if like else None, pieces.frames)
                 yield writer
                 writer.finish()
             output.close()

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from lsr_torch.errors import require
 from lsr_torch.features.banks import FilterBank
 from lsr_torch.features.quantiser import Quantiser
-from lsr_torch.features.windows import holds_values
+from lsr_torch.features.windows import is_concrete
 from lsr_torch.frozen import Frozen
 from lsr_torch.kernels.choice import Kernels
 from lsr_torch.models.cascade import operator
@@ -20,13 +20,13 @@ from lsr_torch.stages.structure import TERMS
 from lsr_torch.stages.tables import StageTables
 from lsr_torch.trees.forest import Forest
 
-INT8_MOST = 127
-LEAST_LEAF = 1e-12
+INT8_MAX = 127
+MIN_LEAF = 1e-12
 
 
 def leaf_steps(exact: Tensor) -> Tensor:
     """Return each coefficient's quantisation step, at which (..., coefficients, components) leaves just fit in int8."""
-    return exact.detach().flatten(0, -3).abs().amax((0, 2)).clamp(min=LEAST_LEAF) / INT8_MOST
+    return exact.detach().flatten(0, -3).abs().amax((0, 2)).clamp(min=MIN_LEAF) / INT8_MAX
 
 
 class Stage(Frozen):
@@ -154,7 +154,7 @@ class Cascade(Network):
         if not frozen or lr.dtype == torch.float64:
             spec = spec.in_floats()
         # A traced graph may be run with gradients later.
-        may_need_gradient = torch.is_grad_enabled() or not holds_values(lr)
+        may_need_gradient = torch.is_grad_enabled() or not is_concrete(lr)
         if frozen and kernels and may_need_gradient:
             # A parent module's `requires_grad_()` also marks frozen weights. Detaching them avoids the cost of their
             # gradients.

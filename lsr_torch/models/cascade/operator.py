@@ -18,9 +18,9 @@ from torch.utils._python_dispatch import _get_current_dispatch_mode
 from torch.utils.flop_counter import register_flop_formula
 
 from lsr_torch.devices import full_precision
-from lsr_torch.features.windows import holds_values
+from lsr_torch.features.windows import is_concrete
 from lsr_torch.kernels.choice import INTERPRETED, Kernels, cascade_support
-from lsr_torch.kernels.self_check import Checked, gradients_agree
+from lsr_torch.kernels.self_check import CheckedKernels, gradients_agree
 from lsr_torch.models.cascade import reference
 from lsr_torch.models.tiling import REFERENCE_TILE, in_tiles
 from lsr_torch.stages import storing
@@ -54,7 +54,7 @@ def enlarge(lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: Casc
         # The backward kernels give no gradient for the start filter, and do not work under `torch.func`.
         if start.requires_grad or transformed:
             return reference.enlarge(lr, start, stages, spec)
-    elif holds_values(lr) and not transformed and _get_current_dispatch_mode() is None:
+    elif is_concrete(lr) and not transformed and _get_current_dispatch_mode() is None:
         # No tracer or dispatch mode needs to see the operator, so skip the dispatcher, which takes as long as a small
         # stage.
         return _run(lr, start, list(map(_for_kernels, stages)), spec, kernels == INTERPRETED)
@@ -114,7 +114,7 @@ def _run(lr: Tensor, start: Tensor, stages: list[StageTables], spec: CascadeSpec
     plain = partial(tiled_reference, start=start, stages=stages, spec=spec)
     without_trees = partial(plain, stages=[], spec=spec.first(0)) if stages else None
     sizes = replace(spec, stages=tuple(replace(stage, flat=0) for stage in spec.stages))
-    return Checked(sizes, on_triton, plain, without_trees, white=1.0)(lr)
+    return CheckedKernels(sizes, on_triton, plain, without_trees, white=1.0)(lr)
 
 
 @torch.library.register_fake("lsr_torch::cascade")
@@ -194,7 +194,7 @@ def _gradient_shapes(
     return [lr.new_empty(tensor.shape) for tensor in (lr, *_learned(split_stages(tables), to_tables))]
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     lr, start, tables, *ctx.settings = inputs
     ctx.to_tables = any(table.requires_grad for table in tables)
     ctx.save_for_backward(lr, start, *tables)
@@ -211,7 +211,7 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
     return (to_lr, None, to_tables, *[None] * len(ctx.settings))[: len(ctx.needs_input_grad)]
 
 
-torch.library.register_autograd("lsr_torch::cascade", _backward, setup_context=_remember)
+torch.library.register_autograd("lsr_torch::cascade", _backward, setup_context=_setup_context)
 
 
 @register_flop_formula(cascade, get_raw=True)

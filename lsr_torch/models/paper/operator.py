@@ -14,9 +14,9 @@ from torch.nn import functional
 from torch.utils.flop_counter import register_flop_formula
 
 from lsr_torch.features.representations import PATCH, RADIUS
-from lsr_torch.features.windows import holds_values
+from lsr_torch.features.windows import is_concrete
 from lsr_torch.imaging.colour import WHITE
-from lsr_torch.kernels.self_check import Checked
+from lsr_torch.kernels.self_check import CheckedKernels
 from lsr_torch.kernels.tables import BranchTables
 from lsr_torch.models.network import forest_sizes
 from lsr_torch.models.paper.reference import PlainBranch
@@ -57,7 +57,9 @@ def _branch(ilr: Tensor, tables: list[Tensor], low: float, high: float, cell: in
 
     reference = partial(tiled_reference, tables=tables, low=low, high=high, cell=cell)
     sizes = (cell, *(table.shape for table in tables))
-    return Checked(sizes, on_triton, reference, without_trees=lambda image: image.new_zeros(()), white=WHITE)(ilr)
+    return CheckedKernels(sizes, on_triton, reference, without_trees=lambda image: image.new_zeros(()), white=WHITE)(
+        ilr
+    )
 
 
 @torch.library.register_fake("lsr_torch::branch")
@@ -72,7 +74,7 @@ branch = torch.ops.lsr_torch.branch
 def _operations(ilr: Tensor, tables: list[Tensor], *settings: object, out_val: Tensor) -> int:
     """Count the products and tree walks of the pixels that got a residual. For a fake tensor, count every pixel."""
     filters, _, _, centroids, _, _, leaves = tables
-    pixels, taps = (int(part.count_nonzero()) if holds_values(ilr) else part.numel() for part in (out_val, filters))
+    pixels, taps = (int(part.count_nonzero()) if is_concrete(ilr) else part.numel() for part in (out_val, filters))
     clusters, trees, width = leaves.shape
     # A tree takes one comparison per level, and one addition for its leaf.
     return pixels * (2 * taps + 2 * centroids.numel() * (clusters > 1) + trees * int(width).bit_length())

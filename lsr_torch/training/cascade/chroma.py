@@ -26,22 +26,22 @@ log = logging.getLogger(__name__)
 
 # Roughly how long this step takes relative to the luma model, and the share of that time spent drawing crops.
 CHROMA_SHARE, _DRAWING_SHARE = 0.15, 0.3
-_MOST_BYTES = 256 << 20
+_MAX_BYTES = 256 << 20
 _BATCH = 5
 # The LR pixels at a crop's edge that give no loss.
 _BORDER = 2
 # The extra weight on error beyond that of interpolation. It stops the repair of JPEG from blurring clean pictures.
 _HARM_PENALTY = 3
 # The number of patterns that are generated at once, and the number in each update.
-_PATTERNS_A_DRAW, _PATTERN_BATCH = 32, 4
+_PATTERNS_PER_DRAW, _PATTERN_BATCH = 32, 4
 # The loss per 8-bit level of drift on a pattern. For comparison, doubling a photo's error adds about 1.
 _DRIFT_PENALTY = 0.01
 _WARM_UP = 20
-_LONGEST_GRADIENT = 0.3
+_MAX_GRADIENT_NORM = 0.3
 # The factor on the learning rate when an existing chroma model is fine-tuned.
 _TUNING_RATE = 0.25
 # Each tensor's factor on the learning rate. Terms that sum 8 neighbours learn more slowly.
-_PACES = {
+_RATE_FACTORS = {
     "numerators": 16.0,
     "log_denominators": 3.0,
     "log_squares": 4.0,
@@ -104,8 +104,8 @@ def _gather(
     network: Callable[[Tensor], Tensor],
     seed: int,
 ) -> list[Crops]:
-    """Share `count` crops, or as many as fit in _MOST_BYTES, evenly among the images. Each is a batch of one."""
-    count = min(count, _MOST_BYTES // crop_bytes(scale))
+    """Share `count` crops, or as many as fit in _MAX_BYTES, evenly among the images. Each is a batch of one."""
+    count = min(count, _MAX_BYTES // crop_bytes(scale))
     order = np.random.default_rng(seed).permutation(len(sources))[:count].tolist()
     counts = [len(range(place, count, len(order))) for place in range(len(order))]
     common = {"scale": scale, "degradation": degradation, "network": network, "device": workers.device}
@@ -118,8 +118,10 @@ def _gather_patterns(
 ) -> list[Patterns]:
     """Generate `count` patterns, each as a batch of one."""
     drawn = (
-        draw_patterns(min(count - first, _PATTERNS_A_DRAW), (seed, first), scale=scale, network=network, device=device)
-        for first in range(0, count, _PATTERNS_A_DRAW)
+        draw_patterns(
+            min(count - first, _PATTERNS_PER_DRAW), (seed, first), scale=scale, network=network, device=device
+        )
+        for first in range(0, count, _PATTERNS_PER_DRAW)
     )
     return [Patterns(*one) for some in drawn for one in zip(*(field.split(1) for field in some), strict=True)]
 
@@ -154,12 +156,12 @@ def _descend(
 ) -> None:
     """Minimise the loss, with a learning rate that warms up and then falls linearly to zero."""
     random, weights = np.random.default_rng(seed), list(chroma.requires_grad_().parameters())
-    paces = parameters_to_vector(
-        p.new_tensor(_PACES[name]).expand_as(p).clone() for name, p in chroma.named_parameters()
+    factors = parameters_to_vector(
+        p.new_tensor(_RATE_FACTORS[name]).expand_as(p).clone() for name, p in chroma.named_parameters()
     )
-    optimiser = Soap(paces[None, :, None])
+    optimiser = Soap(factors[None, :, None])
     scale = crops[0].level.shape[-1] // SIDE
-    bicubic, of_patterns = (_bicubic(side, scale, paces.device) for side in (SIDE, PATTERN_SIDE))
+    bicubic, of_patterns = (_bicubic(side, scale, factors.device) for side in (SIDE, PATTERN_SIDE))
     for update in range(updates):
         chosen = (crops[index] for index in random.integers(len(crops), size=_BATCH))
         with torch.enable_grad():
@@ -168,9 +170,9 @@ def _descend(
                 some = (patterns[index] for index in random.integers(len(patterns), size=_PATTERN_BATCH))
                 batch = Patterns(*map(torch.cat, zip(*some, strict=True)))
                 loss = loss + _DRIFT_PENALTY * excess_drift(_enlarged(chroma, batch, of_patterns), batch).mean()
-            gradient = parameters_to_vector(part.contiguous() for part in torch.autograd.grad(loss, weights)) * paces
-        gradient *= (_LONGEST_GRADIENT / gradient.norm()).clamp(max=1)
+            gradient = parameters_to_vector(part.contiguous() for part in torch.autograd.grad(loss, weights)) * factors
+        gradient *= (_MAX_GRADIENT_NORM / gradient.norm()).clamp(max=1)
         direction = optimiser.direction(gradient[None, :, None], update + 1).flatten()
-        step = direction * paces * rate * min((update + 1) / _WARM_UP, 1 - update / updates)
+        step = direction * factors * rate * min((update + 1) / _WARM_UP, 1 - update / updates)
         vector_to_parameters(parameters_to_vector(weights).detach() - step, weights)
         tick()

@@ -22,7 +22,7 @@ from lsr_torch.training.data.degradation import degrade, vary_truth
 SIDE = 40
 CONTEXT = 12
 # Keeps a crop with next to no error from outweighing the others.
-_LEAST_ERROR = 0.5 / WHITE**2
+_MIN_ERROR = 0.5 / WHITE**2
 
 
 class Crops(NamedTuple):
@@ -83,7 +83,7 @@ def draw_crops(
         (luma, planes), (_, truth) = split_planes(lr.to(device), 1), split_planes(hr.to(device), 1)
         level = full_range(network(luma))
         plain = torch.cat([level, enlarge(planes[:, 1:], scale)], dim=1)
-        weight = 1 / (_middle(plain - truth, scale).square().mean((2, 3)).sum(1) + _LEAST_ERROR)
+        weight = 1 / (_middle(plain - truth, scale).square().mean((2, 3)).sum(1) + _MIN_ERROR)
         targets = _middle(level, scale), _middle(truth[:, 1:], scale)
         parts.append((_middle(planes), _middle(activities(planes)), *targets, weight))
     return Crops(*map(torch.cat, zip(*parts, strict=True)))

@@ -26,7 +26,7 @@ from lsr_torch.trees.forest import Forest
 PILOT_DEPTH = 6
 PILOT_FEATURES = 16
 # A Saab filter is skipped if less than this share of its variance is unexplained by those already chosen.
-_LEAST_NOVELTY = 0.1
+_MIN_NOVELTY = 0.1
 _ROWS_AT_ONCE = 16_384
 
 
@@ -88,7 +88,7 @@ def _most_relevant(pool: Tensor, losses: Tensor, covariance: Tensor, count: int)
     variances = left.diagonal().clone()
     chosen: list[int] = []
     for index in losses.argsort(stable=True).tolist():
-        if len(chosen) < count and left[index, index] > _LEAST_NOVELTY * variances[index] > 0:
+        if len(chosen) < count and left[index, index] > _MIN_NOVELTY * variances[index] > 0:
             chosen.append(index)
             left = left - torch.outer(left[index], left[index]) / left[index, index]
     return pool[:, chosen]

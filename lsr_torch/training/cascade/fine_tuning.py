@@ -23,7 +23,7 @@ from lsr_torch.stages.storing import Settings
 from lsr_torch.training.cascade.blending import blend
 from lsr_torch.training.cascade.held_out import HeldOut, Scores, hold_out, holds_whole_images
 from lsr_torch.training.cascade.tuning.carry import with_carry
-from lsr_torch.training.cascade.tuning.loop import NAME, seconds_a_step, tune
+from lsr_torch.training.cascade.tuning.loop import NAME, seconds_per_step, tune
 from lsr_torch.training.cascade.tuning.timing import step_times
 from lsr_torch.training.config.files import ConfigSource, load_config
 from lsr_torch.training.config.schema import CascadeConfig
@@ -37,7 +37,7 @@ ModelSource = str | os.PathLike[str] | LSR
 # Unless `tuning.steps` is given, fine-tuning takes as many steps as fit in about this time. With a GPU, a step is
 # timed. Otherwise its time is estimated for two cores, which keeps the model the same from run to run.
 SECONDS = 15
-_MOST_TIMED_STEPS = 10_000  # The CPU could not prepare the crops for more steps in anything like that time.
+_MAX_TIMED_STEPS = 10_000  # The CPU could not prepare the crops for more steps in anything like that time.
 _LENGTH = "length"
 _INHERITED = ("degradation", "sizes", "shifts")
 # Short runs gain most from many small steps.
@@ -91,7 +91,7 @@ def starting_point(
     if model.chroma and config.chroma and "spacings" not in config.chroma.model_fields_set:
         config.chroma.spacings = model.chroma.arguments
     if "steps" not in config.tuning.model_fields_set:
-        config.tuning.steps = math.ceil(SECONDS / seconds_a_step(config.spec, config.tuning))
+        config.tuning.steps = math.ceil(SECONDS / seconds_per_step(config.spec, config.tuning))
         # Mark them as not given, so that a timing may still replace them.
         config.tuning.model_fields_set.remove("steps")
     return model, config
@@ -107,7 +107,7 @@ def _fit_steps_to_the_device(job: Job, config: CascadeConfig, network: Cascade) 
 
     def count() -> Tensors:
         seconds = min(step_times(job, with_carry(network, config.carry, False, config.seed), tuning).values())
-        return {"steps": torch.tensor(min(math.ceil(SECONDS / seconds), _MOST_TIMED_STEPS))}
+        return {"steps": torch.tensor(min(math.ceil(SECONDS / seconds), _MAX_TIMED_STEPS))}
 
     tuning.steps = int(job.journal.step(_LENGTH, count)["steps"])
     job.journal.write_config(config)

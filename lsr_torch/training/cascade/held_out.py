@@ -17,7 +17,7 @@ from lsr_torch.training.data.sampling import MAX_VIEW_SIDE, Pair, View, read_pai
 
 # One image in this many is held out. With fewer images, this fraction of each image's rows is held out from its bottom.
 _HELD_OUT = 8
-_MOST_SCORED_VIEWS = 24
+_MAX_SCORED_VIEWS = 24
 # A view whose levels span no more than this is blank: every model gets it right.
 _BLANK = 2 / WHITE
 # Added to each image's mean squared error, so that rounding in a nearly blank one does not decide anything.
@@ -34,7 +34,7 @@ def hold_out(sources: Sequence[Source], scale: int) -> tuple[list[Source], list[
     for index, source in enumerate(sources):
         rows, columns = source.height // scale, source.width // scale
         if holds_whole_images(sources):
-            top = 0 if index % _HELD_OUT == _HELD_OUT // 2 and index < _HELD_OUT * _MOST_SCORED_VIEWS else rows
+            top = 0 if index % _HELD_OUT == _HELD_OUT // 2 and index < _HELD_OUT * _MAX_SCORED_VIEWS else rows
         else:
             top = rows - max(rows // _HELD_OUT, MIN_SIDE) if rows >= 2 * MIN_SIDE else rows
         if top:
@@ -43,7 +43,7 @@ def hold_out(sources: Sequence[Source], scale: int) -> tuple[list[Source], list[
         for y in range(top, rows - height + 1, height) if height else ():
             corners = ((y * scale, x * scale) for x in range(0, columns - width + 1, width))
             views += [View(source, 1, *corner, height, width, pose=0, rate=1, seed=index) for corner in corners]
-    return kept, views[:: max(math.ceil(len(views) / _MOST_SCORED_VIEWS), 1)]
+    return kept, views[:: max(math.ceil(len(views) / _MAX_SCORED_VIEWS), 1)]
 
 
 class Scores(NamedTuple):

@@ -21,7 +21,7 @@ from lsr_torch.stages.structure import TERMS
 from lsr_torch.training.cascade.design import design_stage
 from lsr_torch.training.cascade.rounds import merged_stages, split_into_rounds
 from lsr_torch.training.cascade.trees import UNITS_PER_LEVEL, fit_trees
-from lsr_torch.training.cascade.tuning.loop import seconds_a_step, tune
+from lsr_torch.training.cascade.tuning.loop import seconds_per_step, tune
 from lsr_torch.training.cascade.tuning.teacher import load_teacher
 from lsr_torch.training.cascade.weighting import cell_weights
 from lsr_torch.training.config.schema import CascadeConfig
@@ -37,7 +37,7 @@ _ROW_WEIGHTING = 0.25
 # With `start_weighting`, a patch counts for less as its variance passes this, in squared 8-bit levels.
 _FLAT_VARIANCE = 36
 # An estimate of the seconds that two cores take per sample of a stage.
-_SECONDS_A_SAMPLE = 6e-6
+_SECONDS_PER_SAMPLE = 6e-6
 # The share of a stage's time that drawing its samples takes.
 _SAMPLING_SHARE = 0.4
 # The start filter's time, as a share of a stage's.
@@ -170,8 +170,8 @@ def train_cascade(job: Job, config: CascadeConfig) -> Cascade:
     if not config.tuning:
         return fit_greedily(job, config, 1)
     load_teacher(config.tuning, config.scale)  # Report a wrong name now, rather than after the greedy fit.
-    greedy = (len(merged_stages(config.spec)) + _START_SHARE) * config.samples * _SECONDS_A_SAMPLE
-    share = greedy / (greedy + config.tuning.steps * seconds_a_step(config.spec, config.tuning))
+    greedy = (len(merged_stages(config.spec)) + _START_SHARE) * config.samples * _SECONDS_PER_SAMPLE
+    share = greedy / (greedy + config.tuning.steps * seconds_per_step(config.spec, config.tuning))
     network = split_into_rounds(fit_greedily(job, config, share), config.spec)
     network = tune(job, config, network, 1 - share, grows=True)
     job.validate("tuned", partial(network, kernels=job.kernels))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from lsr_torch.errors import ConfigError
 from lsr_torch.training.config.reading import read, shipped_configs
 
-MOST_BASES = 20
+MAX_BASES = 20
 _ABSENT = object()
 
 
@@ -31,8 +31,8 @@ def with_bases(config: ConfigLayer) -> list[ConfigLayer]:
         if any(layer.path and layer.path.resolve() == path.resolve() for layer in layers[:-1]):
             cycle = " -> ".join(layer.name for layer in layers)
             raise ConfigError(f"{child.name}: base: the bases form a cycle: {cycle}")
-        if len(layers) > MOST_BASES + 1:
-            raise ConfigError(f"{config.name}: base: the chain is longer than a config's limit of {MOST_BASES} bases")
+        if len(layers) > MAX_BASES + 1:
+            raise ConfigError(f"{config.name}: base: the chain is longer than a config's limit of {MAX_BASES} bases")
     _check_one_family(layers)
     return layers
 

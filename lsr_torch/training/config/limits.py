@@ -9,22 +9,22 @@ from ruamel.yaml import events
 
 from lsr_torch.errors import ConfigError
 
-MOST_BYTES = 2**20
-MOST_VALUES = 10_000  # Keys, lists and sections count too.
-MOST_LEVELS = 20
+MAX_BYTES = 2**20
+MAX_VALUES = 10_000  # Keys, lists and sections count too.
+MAX_LEVELS = 20
 LONGEST_VALUE = 1000  # Characters.
 
 
 def check_size(name: str, size: int) -> None:
-    if size > MOST_BYTES:
-        raise ConfigError(f"{name}: is larger than a config's limit of {MOST_BYTES // 2**20} MiB")
+    if size > MAX_BYTES:
+        raise ConfigError(f"{name}: is larger than a config's limit of {MAX_BYTES // 2**20} MiB")
 
 
 def _check(name: str, values: int, levels: int, length: int) -> None:
-    if levels > MOST_LEVELS:
-        raise ConfigError(f"{name}: is nested deeper than a config's limit of {MOST_LEVELS} levels")
-    if values > MOST_VALUES:
-        raise ConfigError(f"{name}: expands past a config's limit of {MOST_VALUES:,} keys and values")
+    if levels > MAX_LEVELS:
+        raise ConfigError(f"{name}: is nested deeper than a config's limit of {MAX_LEVELS} levels")
+    if values > MAX_VALUES:
+        raise ConfigError(f"{name}: expands past a config's limit of {MAX_VALUES:,} keys and values")
     if length > LONGEST_VALUE:
         raise ConfigError(f"{name}: holds a key or value longer than a config's limit of {LONGEST_VALUE:,} characters")
 

@@ -9,7 +9,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.events import ScalarEvent
 
 from lsr_torch.errors import ConfigError
-from lsr_torch.training.config.limits import MOST_BYTES, check_size, check_yaml
+from lsr_torch.training.config.limits import MAX_BYTES, check_size, check_yaml
 
 _NO_BREAK_SPACE = "\N{NO-BREAK SPACE}"
 _ADVICE = {"character '\\t'": "use spaces, not tabs", "character '`'": "remove Markdown's backticks"}
@@ -53,7 +53,7 @@ def read(name: str, path: Path) -> dict[str, Any]:
     """Return a file's own keys. Errors call the file `name`."""
     try:
         with path.open("rb") as file:
-            raw = file.read(MOST_BYTES + 1)
+            raw = file.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:  # A path with a null character raises ValueError.
         cause = getattr(error, "strerror", error)
         raise ConfigError(f"{name}: {cause}, and not a shipped config ({', '.join(shipped_configs())})") from None

@@ -10,7 +10,7 @@ from pathlib import Path
 from torch import Tensor
 
 from lsr_torch.datasets.layouts import find_layout
-from lsr_torch.datasets.lookalikes import Look, look_of, warn_of_two_sizes
+from lsr_torch.datasets.lookalikes import Fingerprint, fingerprint_of, warn_of_two_sizes
 from lsr_torch.datasets.pairs import check_lr_size, match_by_name, read_counterpart
 from lsr_torch.errors import MediaError, TrainingError
 from lsr_torch.imaging.colour import to_luma
@@ -40,7 +40,7 @@ def read_own_lr(lr: Path, hr: Path) -> Tensor:
     return to_luma(read_counterpart(lr, hr))
 
 
-def _inspect(files: tuple[Path, Path | None], scale: int) -> tuple[Source, Look] | str:
+def _inspect(files: tuple[Path, Path | None], scale: int) -> tuple[Source, Fingerprint] | str:
     """Read an image or a pair. Return why it cannot be used, if it cannot."""
     hr, lr = files
     try:
@@ -55,7 +55,7 @@ def _inspect(files: tuple[Path, Path | None], scale: int) -> tuple[Source, Look]
     digest = hashlib.sha256()
     for image in images:
         digest.update(image.contiguous().numpy().data)
-    return Source(hr, lr, height, width, digest.hexdigest()), look_of(images[0])
+    return Source(hr, lr, height, width, digest.hexdigest()), fingerprint_of(images[0])
 
 
 def training_files(data: Paths, lr_data: Paths, scale: int) -> list[tuple[Path, Path | None]]:
@@ -83,15 +83,15 @@ def survey(files: Sequence[tuple[Path, Path | None]], scale: int, workers: Worke
     """Return the usable images, and log each one that is skipped."""
     # Paths are made absolute, because workers on other machines have other working directories.
     files = [(hr.absolute(), lr.absolute() if lr else None) for hr, lr in files]
-    sources, looks = [], {}
+    sources, fingerprints = [], {}
     for result in workers.collect(_inspect, files, scale=scale):
         if isinstance(result, str):
             log.warning("Skipped %s", result)
         else:
-            source, look = result
+            source, fingerprint = result
             sources.append(source)
-            looks[source.hr] = look
-    warn_of_two_sizes(looks)
+            fingerprints[source.hr] = fingerprint
+    warn_of_two_sizes(fingerprints)
     if not sources:
         raise TrainingError(f"no usable training image: all {len(files)} were skipped, starting with {files[0][0]}")
     return sources

@@ -73,21 +73,21 @@ def _still(hr: Tensor, scale: int, mix: Degradation, random: np.random.Generator
 
     The random number that picks the codec is drawn early if the kernel needs it.
     """
-    kernels, lot = mix.kernels, None
+    kernels, codec_draw = mix.kernels, None
     if mix.lossless_kernels:
-        lot = random.random() * (1 - mix.video_share)
-        kernels = mix.kernels if lot < mix.jpeg_share + mix.webp_share else mix.lossless_kernels
+        codec_draw = random.random() * (1 - mix.video_share)
+        kernels = mix.kernels if codec_draw < mix.jpeg_share + mix.webp_share else mix.lossless_kernels
     lr = round_to_8_bits(_capture(hr, scale, kernels, mix, random))
-    return save_still(lr, mix, random, lot)
+    return save_still(lr, mix, random, codec_draw)
 
 
-def save_still(lr: Tensor, mix: Degradation, random: np.random.Generator, lot: float | None = None) -> Tensor:
-    """Put 8-bit pixels through the picture codec, if any, that the random number `lot` picks."""
-    lot = random.random() * (1 - mix.video_share) if lot is None else lot
-    if lot < mix.jpeg_share:
+def save_still(lr: Tensor, mix: Degradation, random: np.random.Generator, codec_draw: float | None = None) -> Tensor:
+    """Put 8-bit pixels through the picture codec, if any, that the random number `codec_draw` picks."""
+    codec_draw = random.random() * (1 - mix.video_share) if codec_draw is None else codec_draw
+    if codec_draw < mix.jpeg_share:
         quality = int(random.integers(*mix.jpeg_quality, endpoint=True))
         return jpeg_round_trip(lr, quality, lr.shape[-3] == 3 and _happens(mix.jpeg_full_chroma_share, random))
-    if lot < mix.jpeg_share + mix.webp_share:
+    if codec_draw < mix.jpeg_share + mix.webp_share:
         return webp_round_trip(lr, int(random.integers(*mix.webp_quality, endpoint=True)))
     return lr
 

@@ -116,11 +116,11 @@ def plan_pass(
     poses in which a pixel counts as a new sample. Passes of different `name` draw differently.
     """
     random = np.random.default_rng([config.seed, *name.encode()])
-    cells_a_pixel = samples / per_cell / sum(source.height * source.width for source in sources)
+    cells_per_pixel = samples / per_cell / sum(source.height * source.width for source in sources)
     views = [
         view
         for source in sources
-        for view in _views(source, config, cells_a_pixel * source.height * source.width, density, poses, random)
+        for view in _views(source, config, cells_per_pixel * source.height * source.width, density, poses, random)
     ]
     before = np.cumsum([0, *(drawn_cells([view]) * per_cell for view in views)])
     count = max(math.ceil(before[-1] / SHARD_SAMPLES), MIN_SHARDS)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-_MOST_TURN, _MOST_SHEAR = 0.5, 0.3  # In radians.
-_MOST_FORESHORTENING = 1.8
+_MAX_TURN, _MAX_SHEAR = 0.5, 0.3  # In radians.
+_MAX_FORESHORTENING = 1.8
 
 
 def warped_crop(image: Tensor, top: int, left: int, height: int, width: int, random: np.random.Generator) -> Tensor:
@@ -16,9 +16,9 @@ def warped_crop(image: Tensor, top: int, left: int, height: int, width: int, ran
 
     The piece is wider than the box, and its pixels are as far apart as the image's. Resizing it foreshortens it.
     """
-    turn = random.uniform(-_MOST_TURN, _MOST_TURN) * random.random()  # Most edges stay nearly upright, as in photos.
-    lean = turn + random.uniform(-_MOST_SHEAR, _MOST_SHEAR)
-    columns = int(width * random.uniform(1, _MOST_FORESHORTENING))
+    turn = random.uniform(-_MAX_TURN, _MAX_TURN) * random.random()  # Most edges stay nearly upright, as in photos.
+    lean = turn + random.uniform(-_MAX_SHEAR, _MAX_SHEAR)
+    columns = int(width * random.uniform(1, _MAX_FORESHORTENING))
     y, x = (torch.arange(size, device=image.device) - (size - 1) / 2 for size in (height, columns))
     across = left + width / 2 + x * math.cos(turn) - y[:, None] * math.sin(lean)
     down = top + height / 2 + x * math.sin(turn) + y[:, None] * math.cos(lean)

@@ -67,7 +67,7 @@ def fit_features(job: Job, config: PaperConfig, name: str, branch: Branch) -> Te
     quantiser.fit(projected.mean[selected], projected.deviation[selected])
 
     if settings.clusters > 1 and moments.count:
-        branch.kmeans.spread(torch.cat(list(workers.collect(_some_descriptors, pilot))), config.seed)
+        branch.kmeans.seed_centroids(torch.cat(list(workers.collect(_some_descriptors, pilot))), config.seed)
         branch.kmeans.refine(lambda: workers.total(_cluster_sums, pilot, kmeans=branch.kmeans))
     drawn = sum(map(drawn_cells, plan)) * config.scale**2
     return {

@@ -16,7 +16,7 @@ from lsr_torch.training.rendering.glyphs import Rasteriser
 Colour = tuple[float, ...]  # RGB in [0, 1]
 Points = Sequence[Sequence[float]] | np.ndarray
 BLACK, WHITE = (0.0, 0.0, 0.0), (1.0, 1.0, 1.0)
-_POINTS_AN_INCH = 72  # At this resolution Agg's line widths are in pixels.
+_POINTS_PER_INCH = 72  # At this resolution Agg's line widths are in pixels.
 
 
 def polygon(points: Points) -> Path:
@@ -47,7 +47,7 @@ class Canvas:
     ) -> None:
         self.width, self.height = columns / zoom, rows / zoom
         self.zoom, self.rasteriser, self.smooth, self.grid = zoom, rasteriser, smooth, grid
-        self._agg = RendererAgg(columns, rows, _POINTS_AN_INCH)
+        self._agg = RendererAgg(columns, rows, _POINTS_PER_INCH)
         self._flip = Affine2D().scale(zoom, -zoom).translate(0, rows)
         rgba = np.asarray(self._agg.buffer_rgba())
         rgba[:] = 255

@@ -14,7 +14,7 @@ from matplotlib.text import Text
 from lsr_torch.training.rendering.canvas import Canvas
 from lsr_torch.training.rendering.style import Style
 
-_POINTS_AN_INCH = 72  # At this resolution, a point is one logical pixel.
+_POINTS_PER_INCH = 72  # At this resolution, a point is one logical pixel.
 
 
 def _settings(style: Style) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def _plot(axes: Axes, style: Style) -> None:
 
 def chart(canvas: Canvas, style: Style) -> None:
     rows, columns = canvas.pixels.shape[:2]
-    dpi = _POINTS_AN_INCH * canvas.zoom
+    dpi = _POINTS_PER_INCH * canvas.zoom
     with matplotlib.style.context(["default", _settings(style)]):  # type: ignore[list-item]
         figure = Figure(((columns + 1) / dpi, (rows + 1) / dpi), dpi)
         grid = (max(round(extent / 350), 1) for extent in (canvas.height, canvas.width))

@@ -18,8 +18,8 @@ from distributed.comm import CommClosedError
 from lsr_torch.devices import full_precision, resolve_device
 from lsr_torch.errors import TrainingError, UsageError
 from lsr_torch.learning.boosting import Batch
-from lsr_torch.learning.handover import handover, trained_on_gpu
-from lsr_torch.training.runs.parcel import Parcel
+from lsr_torch.learning.xgboost_support import trained_on_gpu, xgboost_support
+from lsr_torch.training.runs.serialising import Serialised
 from lsr_torch.training.runs.threads import prepare_thread
 from lsr_torch.training.runs.workers import Workers
 
@@ -28,39 +28,39 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_PATIENCE = 30  # Seconds to wait for a scheduler, or for any worker to join.
-_PEER_PATIENCE = 300  # Seconds after which XGBoost frees a worker that waits for a dead one.
+_TIMEOUT = 30  # Seconds to wait for a scheduler, or for any worker to join.
+_PEER_TIMEOUT = 300  # Seconds after which XGBoost frees a worker that waits for a dead one.
 _RESUME = "Finished steps are saved: once the cluster is back, run the same command with --resume"
 
 
-def _call(shared: Parcel, where: str, *row: Parcel) -> Parcel:
+def _call(shared: Serialised, where: str, *row: Serialised) -> Serialised:
     device = resolve_device(where)
     prepare_thread(device)  # Dask's threads each take a shard.
     function, common = shared.open(device)
     with torch.no_grad(), full_precision(device):
-        return Parcel(function(*(item.open(device) for item in row), **common), device)
+        return Serialised(function(*(item.open(device) for item in row), **common), device)
 
 
-def _hold(parcel: Parcel) -> Parcel:
-    return parcel
+def _hold(serialised: Serialised) -> Serialised:
+    return serialised
 
 
-def _array(batch: Parcel, part: int) -> np.ndarray:
+def _array(batch: Serialised, part: int) -> np.ndarray:
     return batch.open(torch.device("cpu"))[part].contiguous().numpy()
 
 
-def _shape(batch: Parcel) -> tuple[int, ...]:
+def _shape(batch: Serialised) -> tuple[int, ...]:
     return _array(batch, 0).shape
 
 
 def _gpu_for_xgboost() -> str | None:
     """Identify this worker's GPU, if XGBoost can use it."""
-    device = handover(resolve_device("auto")).trains_on
+    device = xgboost_support(resolve_device("auto")).trains_on
     return str(torch.cuda.get_device_properties(device).uuid) if device.type == "cuda" else None
 
 
 class DaskWorkers(Workers):
-    """Everything that is kept or sent is a `Parcel`."""
+    """Everything that is kept or sent is `Serialised`."""
 
     spills_by_itself = True
 
@@ -80,9 +80,9 @@ class DaskWorkers(Workers):
     def _submit(self, function: Callable[..., Any], columns: Sequence[Sequence[Any]], common: Any) -> list[Future]:
         # The shared arguments are submitted as a task, so they are sent once per worker and can be recomputed if a
         # worker is lost. Scattered data could not be.
-        shared = self.client.submit(_hold, Parcel((function, common), self.device), pure=False)
+        shared = self.client.submit(_hold, Serialised((function, common), self.device), pure=False)
         rows = (
-            [item if isinstance(item, Future) else Parcel(item, self.device) for item in row]
+            [item if isinstance(item, Future) else Serialised(item, self.device) for item in row]
             for row in zip(*columns, strict=True)
         )
         return [self.client.submit(_call, shared, self._where, *row, pure=False) for row in rows]
@@ -91,10 +91,10 @@ class DaskWorkers(Workers):
         """Wait while any worker is alive. Dask itself would wait for ever."""
         while True:
             try:
-                wait(future, timeout=_PATIENCE / 3)
+                wait(future, timeout=_TIMEOUT / 3)
                 return
             except TimeoutError:
-                self.client.wait_for_workers(1, timeout=_PATIENCE)
+                self.client.wait_for_workers(1, timeout=_TIMEOUT)
 
     def _fetch(self, futures: list[Future]) -> Iterator[Any]:
         """Yield the results in order. The list is emptied on the way, so that the workers can free them."""
@@ -103,7 +103,7 @@ class DaskWorkers(Workers):
             yield futures.pop(0).result()
 
     def collect(self, function: Callable[..., Any], *columns: Sequence[Any], **common: Any) -> Iterator[Any]:
-        return (parcel.open(self.device) for parcel in self._fetch(self._submit(function, columns, common)))
+        return (serialised.open(self.device) for serialised in self._fetch(self._submit(function, columns, common)))
 
     def keep(self, function: Callable[..., Any], *columns: Sequence[Any], **common: Any) -> list[Any]:
         return self._submit(function, columns, common)
@@ -120,7 +120,7 @@ class DaskWorkers(Workers):
 
         batches = self.keep(batch, shards)
         if self._local and self.device.type == "cuda":  # Its workers share one GPU, which NCCL forbids.
-            loaders = [partial(parcel.open, self.device) for parcel in self._fetch(batches)]
+            loaders = [partial(serialised.open, self.device) for serialised in self._fetch(batches)]
             return self._boost_here(loaders, parameters, trees, tick)
         shapes = list(self._fetch([self.client.submit(_shape, part, pure=False) for part in batches]))
         filled = [(part, rows) for part, (rows, _) in zip(batches, shapes, strict=True) if rows]
@@ -134,8 +134,8 @@ class DaskWorkers(Workers):
             codes, target = gathered(0, (width,), np.uint8), gathered(1, (), np.float32)
             matrix = xgboost.dask.DaskQuantileDMatrix(self.client, codes, target, max_bin=parameters["max_bin"])
             on_device = parameters | {"device": "cuda" if on_gpus else "cpu"}
-            patience = xgboost.collective.Config(timeout=_PEER_PATIENCE)
-            return xgboost.dask.train(self.client, on_device, matrix, trees, coll_cfg=patience)["booster"]
+            timeouts = xgboost.collective.Config(timeout=_PEER_TIMEOUT)
+            return xgboost.dask.train(self.client, on_device, matrix, trees, coll_cfg=timeouts)["booster"]
 
         booster = self._while_no_worker_is_lost(train)
         if on_gpus and not trained_on_gpu(booster):
@@ -195,8 +195,8 @@ def dask_workers(
             )
             address = stack.enter_context(cluster)
         try:
-            client = stack.enter_context(Client(address, timeout=_PATIENCE))
-            client.wait_for_workers(workers or 1, timeout=_PATIENCE)
+            client = stack.enter_context(Client(address, timeout=_TIMEOUT))
+            client.wait_for_workers(workers or 1, timeout=_TIMEOUT)
         except ValueError as error:
             raise UsageError(f"{scheduler} is not a Dask scheduler's address: {error}") from None
         except OSError as error:

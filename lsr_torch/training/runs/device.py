@@ -9,8 +9,8 @@ import torch
 
 from lsr_torch.devices import resolve_device
 from lsr_torch.errors import TrainingError, UsageError
-from lsr_torch.learning.handover import handover
 from lsr_torch.learning.xgboost_import import import_xgboost
+from lsr_torch.learning.xgboost_support import xgboost_support
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ def training_device(device: str | torch.device, grows_trees: bool) -> torch.devi
     if not grows_trees:
         return target
     import_xgboost()
-    way = handover(target)
+    way = xgboost_support(target)
     if way.trains_on.type != target.type:
         if device != "auto":
             raise UsageError(f"{way.problem}: {way.fix}. With --device auto only the trees grow on the CPU")

@@ -28,8 +28,8 @@ log = logging.getLogger(__name__)
 GIB = 2**30
 LIBRARIES = 1.0 * GIB
 VIEW = 0.15 * GIB  # One view's maps and patches.
-IMAGE_BYTES_A_PIXEL = 24  # While it is decoded and turned to luma.
-XGBOOST_BYTES_A_ROW = 48  # Gradients, predictions, labels and row indices, which stay in memory.
+IMAGE_BYTES_PER_PIXEL = 24  # While it is decoded and turned to luma.
+XGBOOST_BYTES_PER_ROW = 48  # Gradients, predictions, labels and row indices, which stay in memory.
 LARGEST_CLUSTER = 2.5  # The largest cluster is assumed to be this many times the mean size.
 TUNING_ROUND = GIB // 4  # The bytes of crops that tuning holds at once.
 
@@ -52,7 +52,7 @@ def _paper_needs(config: PaperConfig, threads: int) -> tuple[Needs, Needs]:
     samples = getattr(config, name).samples
     shards = 2 * threads * min(SHARD_SAMPLES, samples / MIN_SHARDS)
     pilot = config.pilot_samples * 4.0 * (PATCH**2 + HOG_SIZE)
-    fixed = {f"{name}.samples": cluster * XGBOOST_BYTES_A_ROW + shards * row}
+    fixed = {f"{name}.samples": cluster * XGBOOST_BYTES_PER_ROW + shards * row}
     return fixed, {"pilot_samples": pilot, f"{name}.samples": (samples + cluster) * row}
 
 
@@ -64,7 +64,7 @@ def _cascade_needs(config: CascadeConfig, threads: int) -> tuple[Needs, Needs]:
     partition = min(config.partition_samples, config.samples)
     sums = 2**stage.depth * size * (size + components) * (4 * 2 * threads + 8 * 5)
     fixed = {
-        "partition_samples": float(partition * (3 * stage.features + XGBOOST_BYTES_A_ROW * 4 + 8 * components)),
+        "partition_samples": float(partition * (3 * stage.features + XGBOOST_BYTES_PER_ROW * 4 + 8 * components)),
         "depth": float(sums + sum(each.forest_size for each in stages)),
         "samples": threads * min(SHARD_SAMPLES, config.samples / MIN_SHARDS) * row,
     }
@@ -131,7 +131,7 @@ def plan_memory(
     fixed, stored = _needs(config, workers, fits_trees)
     on_gpu = workers.device.type == "cuda"
     memory = "GPU memory" if on_gpu else "memory"
-    decoding = workers.decoders * max(source.height * source.width for source in sources) * IMAGE_BYTES_A_PIXEL
+    decoding = workers.decoders * max(source.height * source.width for source in sources) * IMAGE_BYTES_PER_PIXEL
     if not on_gpu:
         fixed["--threads"] += decoding
     elif decoding > (host := _available(torch.device("cpu"))):

@@ -15,7 +15,7 @@ _PATCHES = 8
 # exact zero.
 _ROUNDED_ZERO = (0.002, 0.5)
 # With 32 votes among 64 offsets, some offset gets this many by chance in one picture of 500,000.
-_LEAST_VOTES = 8
+_MIN_VOTES = 8
 
 
 def stated_quality(path: ImageFile) -> int | None:
@@ -45,4 +45,4 @@ def has_jpeg_blocks(patches: np.ndarray) -> bool:
     counts = counts.reshape(len(sizes), _STARTS, -1, _STARTS).sum(2, np.uint8)
     counts = counts.reshape(-1, 2, JPEG_BLOCK, 2, JPEG_BLOCK).swapaxes(2, 3).reshape(-1, JPEG_BLOCK**2)
     winners = counts == counts.max(1, keepdims=True)
-    return bool(winners[winners.sum(1) == 1].sum(0).max() >= _LEAST_VOTES)
+    return bool(winners[winners.sum(1) == 1].sum(0).max() >= _MIN_VOTES)

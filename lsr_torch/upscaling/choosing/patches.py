@@ -10,11 +10,11 @@ from lsr_torch.imaging.colour import LUMA_WEIGHTS, WHITE
 
 SIDE = 24
 JPEG_BLOCK = 8  # Patches start at multiples of this, so that JPEG's blocks are aligned alike in all.
-_PIXELS_A_PATCH = 3000
+_PIXELS_PER_PATCH = 3000
 _FEWEST, _MOST = 8, 96
-_CANDIDATES_A_PATCH = 8
+_CANDIDATES_PER_PATCH = 8
 _BUSY_TO_QUIET = 5
-_MOST_CONTRAST = 4 * WHITE
+_MAX_CONTRAST = 4 * WHITE
 
 
 class Patches(NamedTuple):
@@ -29,15 +29,15 @@ def take_patches(pixels: np.ndarray, black: float = 0, white: float = WHITE) -> 
     height, width, channels = pixels.shape
     if min(height, width) < SIDE:
         return None
-    count = min(max(height * width // _PIXELS_A_PATCH, _FEWEST), _MOST)
-    step = JPEG_BLOCK * max(math.ceil(math.sqrt(height * width / (count * _CANDIDATES_A_PATCH)) / JPEG_BLOCK), 2)
+    count = min(max(height * width // _PIXELS_PER_PATCH, _FEWEST), _MOST)
+    step = JPEG_BLOCK * max(math.ceil(math.sqrt(height * width / (count * _CANDIDATES_PER_PATCH)) / JPEG_BLOCK), 2)
     windows = sliding_window_view(pixels, (SIDE, SIDE), (0, 1))[::step, ::step]  # type: ignore[call-overload]
     weights = np.array(LUMA_WEIGHTS if channels == 3 else [1], np.float32)
 
     def luma(places: np.ndarray) -> np.ndarray:
         chosen = windows[np.unravel_index(places, windows.shape[:2])].astype(np.float32)
         levels = (np.einsum("ncij,c->nij", chosen, weights) - black) * (WHITE / ((white - black) or 1))
-        return levels[np.ptp(levels, (1, 2)) < _MOST_CONTRAST].astype(np.float32, copy=False)
+        return levels[np.ptp(levels, (1, 2)) < _MAX_CONTRAST].astype(np.float32, copy=False)
 
     with np.errstate(all="ignore"):  # Missing samples are NaN or huge, and their patches are dropped.
         green = windows[:, :, channels // 2]

@@ -3,7 +3,7 @@
 from enum import Enum
 from typing import NamedTuple
 
-from lsr_torch.models.shipped import DEFAULT_MODEL, VIDEO_MODEL
+from lsr_torch.models.shipped import DEFAULT_MODEL, DEFAULT_VIDEO_MODEL
 from lsr_torch.upscaling.choosing.classifier import shipped_classifier
 from lsr_torch.upscaling.choosing.detail import Detail, is_pattern, measure_detail
 from lsr_torch.upscaling.choosing.jpeg_traces import has_jpeg_blocks
@@ -19,7 +19,7 @@ _SURELY_LOSSY = 0.9
 # From the first JPEG quality up, a drawing still gets `graphics`. From the second up, any picture counts as lossless.
 _LIGHT_JPEG, _HARMLESS_JPEG = 80, 99
 # In 8-bit levels. Under this, the classifier takes rounding for aliasing or compression, and faint detail is at risk.
-_LEAST_CONTRAST = 2
+_MIN_CONTRAST = 2
 # Under this, a fine texture can pass for a drawing or for a codec's traces, and either model would flatten it.
 _CLEAR_CONTRAST = 8
 # Codecs and smooth kernels weaken the finest detail, so a picture that is sharper than this has been through neither.
@@ -41,8 +41,8 @@ class Kind(Enum):
     """A kind of input, as its model for a picture and that for a clip."""
 
     DRAWN = "graphics", "graphics"
-    EXACT = DEFAULT_MODEL, VIDEO_MODEL  # Shrunk by bicubic, as in the papers.
-    SOFT = "lossless", VIDEO_MODEL
+    EXACT = DEFAULT_MODEL, DEFAULT_VIDEO_MODEL  # Shrunk by bicubic, as in the papers.
+    SOFT = "lossless", DEFAULT_VIDEO_MODEL
     ROUGH = "lossless", "video"  # Aliased or noisy.
     COMPRESSED = "photo", "video"
 
@@ -58,7 +58,7 @@ class Finding(NamedTuple):
 
 def _by_pixels(patches: Patches, detail: Detail, chances: dict[str, float]) -> Finding:
     """Judge a photograph that shows no sure sign of a codec."""
-    if chances["soft"] > 0.5 or detail.contrast < _LEAST_CONTRAST:
+    if chances["soft"] > 0.5 or detail.contrast < _MIN_CONTRAST:
         return Finding(Kind.SOFT, "it looks clean and soft")
     is_aliased = detail.sharpness > _ALIASED_SHARPNESS
     if not is_aliased and sum(_EXACT_GAIN[history] * chance for history, chance in chances.items()) > _MARGIN:

@@ -16,7 +16,7 @@ from lsr_torch.upscaling.choosing.jpeg_traces import stated_quality
 from lsr_torch.upscaling.choosing.patches import Patches, take_patches
 from lsr_torch.upscaling.choosing.rules import Choice, Finding, Kind, examine
 
-_MOST_FRAMES = 3
+_MAX_FRAMES = 3
 _LEVELS_STRIDE = 4
 # Delivery codecs use under 1 bit per pixel, and those for editing and mastering use 3 or more.
 _MASTERING_BITS = 2
@@ -25,7 +25,7 @@ _LIMITED_LEVELS = 16, 235  # black and white, in 8 bits
 
 def _sampled_indices(count: int) -> list[int]:
     """Return the indices of evenly spaced frames to examine. They avoid the very first, which is often blank."""
-    looks = min(count, _MOST_FRAMES)
+    looks = min(count, _MAX_FRAMES)
     return [count * (2 * look + 1) // (2 * looks) for look in range(looks)]
 
 
@@ -49,8 +49,8 @@ def choose_for_picture(frames: Sequence[Frame], path: ImageFile) -> Choice:
 def choose_for_clip(path: Path, max_pixels: int = MAX_PIXELS) -> Choice:
     """Choose once for a whole clip. Frames are decoded only if its codec and bit rate leave room for doubt."""
     require_extra("video", f"{path}: video")
-    from lsr_torch.media.video.glimpses import coding, glimpses
     from lsr_torch.media.video.reading import open_clip
+    from lsr_torch.media.video.sampling import coding, sample_frames
 
     with open_clip(path, max_pixels) as reader:
         codec, is_lossy, bits = coding(reader)
@@ -58,7 +58,7 @@ def choose_for_clip(path: Path, max_pixels: int = MAX_PIXELS) -> Choice:
             rate = f" to {bits:.2g} bits a pixel" if bits else ""
             finding = Finding(Kind.COMPRESSED, f"it is compressed with {codec}{rate}")
         else:
-            finding = examine(_joined(map(take_patches, glimpses(reader, _MOST_FRAMES))))
+            finding = examine(_joined(map(take_patches, sample_frames(reader, _MAX_FRAMES))))
     return finding.choice(is_clip=True)
 
 

@@ -17,7 +17,7 @@ from lsr_torch.media.picture import Size
 from lsr_torch.media.reading import MAX_PIXELS
 from lsr_torch.media.video.clip import Clip, Fields, Frame
 from lsr_torch.models.layer import LSR
-from lsr_torch.models.shipped import VIDEO_MODEL
+from lsr_torch.models.shipped import DEFAULT_VIDEO_MODEL
 from lsr_torch.upscaling.choosing.selector import Selector
 from lsr_torch.upscaling.model_set import ModelSource
 from lsr_torch.upscaling.sizing import Sizing, factor_between
@@ -25,7 +25,7 @@ from lsr_torch.upscaling.video.pipeline import enlarging
 from lsr_torch.upscaling.video.resizing import resize_chroma
 
 _SAMPLED_BYTES = 1 << 20  # This much is hashed, since another file may have the same size and date.
-_MOST_PIXELS = 16_000**2  # FFmpeg allocates no picture much larger.
+_MAX_PIXELS = 16_000**2  # FFmpeg allocates no picture much larger.
 
 
 class UpscaledFrame:
@@ -79,7 +79,7 @@ def enlarged_clip(name: object, clip: Clip, sizing: Sizing, fields: Fields) -> C
     from lsr_torch.media.video.interlacing import progressive
 
     height, width = clip.turned(sizing.clip_size(clip.turned(clip.size)))
-    if height * width > _MOST_PIXELS:
+    if height * width > _MAX_PIXELS:
         raise UsageError(f"{name}: {width}x{height} is larger than a frame of video can be")
     return replace(progressive(clip, fields), size=(height, width))
 
@@ -142,7 +142,7 @@ def video_size(source: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS) 
 
 def upscale_frames(
     source: str | os.PathLike[str],
-    model: ModelSource = VIDEO_MODEL,
+    model: ModelSource = DEFAULT_VIDEO_MODEL,
     *,
     size: Size | None = None,
     fit: str | None = None,
@@ -201,7 +201,7 @@ def upscale_frames(
 def upscale_video(
     source: str | os.PathLike[str],
     target: str | os.PathLike[str],
-    model: ModelSource = VIDEO_MODEL,
+    model: ModelSource = DEFAULT_VIDEO_MODEL,
     *,
     size: Size | None = None,
     fit: str | None = None,

@@ -13,7 +13,7 @@ ITEMS_AHEAD = 9
 
 
 @contextmanager
-def ahead(items: Iterator[Item]) -> Iterator[Iterator[Item]]:
+def prefetched(items: Iterator[Item]) -> Iterator[Iterator[Item]]:
     """Prefetch `items`, which must not include None, on another thread. That thread has stopped when the block ends."""
     worker = ThreadPoolExecutor(1, thread_name_prefix="lsr-video")
 

@@ -14,7 +14,7 @@ from lsr_torch.media.video.clip import Clip, Frame, Layout
 from lsr_torch.models.layer import LSR
 from lsr_torch.upscaling.video.alpha import hide_clear_colour, with_alpha
 from lsr_torch.upscaling.video.guided_chroma import enlarge_chroma
-from lsr_torch.upscaling.video.overlap import ahead
+from lsr_torch.upscaling.video.overlap import prefetched
 from lsr_torch.upscaling.video.resizing import resize_luma, to_levels, to_unit
 from lsr_torch.upscaling.video.smoothing import Smoother
 
@@ -82,7 +82,9 @@ def enlarging(
 
     prepared = _prepared(items, clip.layout, smoothing, skipped)
     try:
-        with ahead(pool.submit(enlarge, item) if isinstance(item, _Work) else item for item in prepared) as started:
+        with prefetched(
+            pool.submit(enlarge, item) if isinstance(item, _Work) else item for item in prepared
+        ) as started:
             yield (item.result() if isinstance(item, Future) else item for item in started)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -18,10 +18,10 @@ PIXEL_WEIGHT = 0.2  # One pixel's change counts too, or a moving speck would hid
 
 ENOUGH_BLOCKS = 1000  # Noise is measured on about this many blocks.
 QUIET_SHARE = 0.3  # The noise is the change that this share of blocks stay within.
-LEAST_NOISE = (0.1 / WHITE) ** 2  # Black bars and clipped highlights have less, and do not count.
-LEAST_NOISY_SHARE = 1 / 3  # If fewer blocks change, the clip is clean and what changes is motion.
-LEAST_ROUGHNESS = 0.5  # White noise has 1. Motion changes neighbours alike, and so has less.
-MOST_NOISE = (20 / WHITE) ** 2  # Any more change than this is a cut or motion.
+MIN_NOISE = (0.1 / WHITE) ** 2  # Black bars and clipped highlights have less, and do not count.
+MIN_NOISY_SHARE = 1 / 3  # If fewer blocks change, the clip is clean and what changes is motion.
+MIN_ROUGHNESS = 0.5  # White noise has 1. Motion changes neighbours alike, and so has less.
+MAX_NOISE = (20 / WHITE) ** 2  # Any more change than this is a cut or motion.
 
 DETAILED_SHARE = 0.4
 # The share of the detailed blocks that are still. Smoothing is off up to the first, and at full strength from the
@@ -33,12 +33,12 @@ def _noise_and_steadiness(past: np.ndarray, luma: np.ndarray) -> tuple[float, fl
     """Return the change's mean square that is due to noise, and the confidence, 0 to 1, that the camera is still."""
     blocks = (luma.shape[0] // BLOCK) * (luma.shape[1] // BLOCK)
     power, rough, contrast = block_statistics(past, luma, max(round((blocks / ENOUGH_BLOCKS) ** 0.5), 1))
-    changing = np.flatnonzero(power > LEAST_NOISE)
-    if len(changing) <= LEAST_NOISY_SHARE * len(power):
+    changing = np.flatnonzero(power > MIN_NOISE)
+    if len(changing) <= MIN_NOISY_SHARE * len(power):
         return 0.0, 0.0
     quiet = changing[np.argsort(power[changing])[: int(QUIET_SHARE * len(changing)) + 1]]
     noise = float(power[quiet[-1]])
-    if rough[quiet].sum() / 4 / power[quiet].sum() < LEAST_ROUGHNESS or noise > MOST_NOISE:
+    if rough[quiet].sum() / 4 / power[quiet].sum() < MIN_ROUGHNESS or noise > MAX_NOISE:
         return 0.0, 0.0
     # Flat blocks are calm in a pan too, so only the detailed ones are evidence.
     detailed = changing[np.argsort(-contrast[changing])[: int(DETAILED_SHARE * len(changing)) + 1]]

@@ -97,7 +97,7 @@ def test_pixel_art_gets_a_model_for_clean_pictures_at_full_strength(pixel):
 @pytest.mark.parametrize("kind", ["QRCode", "DataMatrix", "Aztec"])
 @pytest.mark.parametrize(("scale", "quality"), [(2, None), (2, 90), (2, 50), (3, 75), (4, None), (4, 40)])
 def test_a_matrix_code_of_two_pixels_a_module_is_still_read(upscale, kind, scale, quality):
-    text = "Parcel 4471 0926 3358, shelf 12, second floor; keep it upright and dry"
+    text = "Serialised 4471 0926 3358, shelf 12, second floor; keep it upright and dry"
     code = zxingcpp.create_barcode(text, getattr(zxingcpp.BarcodeFormat, kind))
     small = Image.fromarray(np.pad(zxingcpp.write_barcode_to_image(code, scale=2), (9, 8), constant_values=255))
     suffix, saving = (".jpg", {"quality": quality}) if quality else (".png", {})

@@ -7,7 +7,7 @@
 
 enum {
     BAND_CELLS = 16384,
-    MOST_BAND_ROWS = 64,
+    MAX_BAND_ROWS = 64,
     LISTED_CELLS = 2048, /* A stage lists rows until it has this many cells, and then visits them. */
     /* The margins above and below mirror this many rows of blocks, which must all have finished the same stage. */
     EDGE = PADDING + 2,
@@ -67,7 +67,7 @@ static void crop_cascade(struct cascade *cascade, struct image image) {
 }
 
 static void take_cascade(struct cascade *cascade, struct arena *arena, struct image image) {
-    const int width = image.width, band_rows = lesser(greater(BAND_CELLS / width, EDGE), MOST_BAND_ROWS);
+    const int width = image.width, band_rows = lesser(greater(BAND_CELLS / width, EDGE), MAX_BAND_ROWS);
     const uint64_t line = (uint64_t)line_length(width);
     *cascade = (struct cascade){.band_rows = band_rows, .rows_read = -PADDING};
     crop_cascade(cascade, image);

@@ -41,7 +41,7 @@ INLINE run load_pairs(const sample *from, int which) { return load_words(from + 
 /* A decoder's sums have WEIGHT_BITS of fraction, and ties go up. */
 INLINE run add_decoded(run old, sums first, sums second) {
     const uint32_t tie = 1u << (WEIGHT_BITS - 1);
-    return add_held(old, low_and_high((first + tie) >> WEIGHT_BITS, (second + tie) << (16 - WEIGHT_BITS)));
+    return add_saturating(old, low_and_high((first + tie) >> WEIGHT_BITS, (second + tie) << (16 - WEIGHT_BITS)));
 }
 
 /* Pack one vector per sample into words, or unpack one of those vectors. */

@@ -23,7 +23,7 @@ struct batch {
     struct codes codes;
     /* The factor from a cell's projections to its features, which divides by its signed contrast. */
     float gains[BATCH];
-    uint32_t reached[MOST_TREES][BATCH + CELLS_AHEAD];
+    uint32_t reached[MAX_TREES][BATCH + CELLS_AHEAD];
     int in_pose[POSES];
     uint8_t by_pose[POSES][UINT8_MAX + 1];
 };
@@ -158,7 +158,7 @@ OUTLINE void encode(const struct stage *stage, int count, struct batch *batch) {
 /* Multiply each cell's values by the sum of its leaves. */
 INLINE void apply_leaves_of(int trees, int count, struct batch *batch) {
     for (ptrdiff_t cell = 0; cell < count; cell++) {
-        const int8_t *reached[MOST_TREES];
+        const int8_t *reached[MAX_TREES];
         UNROLLED for (int tree = 0; tree < trees; tree++) {
             reached[tree] = leaves[batch->reached[tree][cell]];
             UNROLLED for (int at = 0; at < COEFFICIENTS * COMPONENTS; at += ALIGNMENT)

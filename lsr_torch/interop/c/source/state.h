@@ -7,7 +7,7 @@
  * moved up to make room, rather than kept in a ring, so that a window has the same offsets at every place.
  */
 
-enum { PHASES = SCALE * SCALE, MIRRORED_A_ROW = 2 * (PADDING + 1) * CHANNELS, QUAD_SAMPLES = 4 * WORD_SAMPLES };
+enum { PHASES = SCALE * SCALE, MIRRORED_PER_ROW = 2 * (PADDING + 1) * CHANNELS, QUAD_SAMPLES = 4 * WORD_SAMPLES };
 
 /* A plane has `cell` pixels a side in each block, from the block's value `first`. It is shifted by `shift` pixels. */
 struct plane {
@@ -16,7 +16,7 @@ struct plane {
 
 /* Each value that lies beside the image in a row of blocks, and the one that it mirrors. */
 struct margin {
-    int count, pairs[MIRRORED_A_ROW][2];
+    int count, pairs[MIRRORED_PER_ROW][2];
 };
 
 struct state {

@@ -87,7 +87,7 @@ INLINE words add_products(words sums, words weights, words pair) {
 }
 /* Add 16-bit values. The first function is for sums that cannot overflow, and the second saturates. */
 INLINE words add_shorts(words a, words b) { return joined(half(a, 0) + half(b, 0), half(a, 1) + half(b, 1)); }
-INLINE words add_held(words a, words b) { return joined(held(half(a, 0) + half(b, 0)), held(half(a, 1) + half(b, 1))); }
+INLINE words add_saturating(words a, words b) { return joined(held(half(a, 0) + half(b, 0)), held(half(a, 1) + half(b, 1))); }
 /* 2 * LANES bytes as 16-bit values. */
 INLINE words load_widened(const int8_t *from) { return joined(from[0], from[1]); }
 /* Pairs of the lower 16 bits of `even` and the upper 16 bits of `odd`. */
@@ -128,7 +128,7 @@ INLINE floats where_less(floats a, floats b, floats then, floats otherwise) {
 INLINE words add_products(words sums, words weights, words pair) {
     return sums + (words)_mm256_madd_epi16((__m256i)weights, (__m256i)pair);
 }
-INLINE words add_held(words a, words b) { return (words)_mm256_adds_epi16((__m256i)a, (__m256i)b); }
+INLINE words add_saturating(words a, words b) { return (words)_mm256_adds_epi16((__m256i)a, (__m256i)b); }
 INLINE words load_widened(const int8_t *from) {
     return (words)_mm256_cvtepi8_epi16(_mm_loadu_si128((const void *)from));
 }
@@ -151,7 +151,7 @@ INLINE floats root(floats value) { return _mm256_sqrt_ps(value); }
 INLINE words add_products(words sums, words weights, words pair) {
     return sums + (words)_mm_madd_epi16((__m128i)weights, (__m128i)pair);
 }
-INLINE words add_held(words a, words b) { return (words)_mm_adds_epi16((__m128i)a, (__m128i)b); }
+INLINE words add_saturating(words a, words b) { return (words)_mm_adds_epi16((__m128i)a, (__m128i)b); }
 INLINE words load_widened(const int8_t *from) {
     const __m128i bytes = _mm_loadl_epi64((const void *)from);
     return (words)_mm_srai_epi16(_mm_unpacklo_epi8(bytes, bytes), 8);
@@ -173,7 +173,7 @@ INLINE words add_products(words sums, words weights, words pair) {
     const int32x4_t first = vmlal_laneq_s16((int32x4_t)sums, vget_low_s16(apart.val[0]), (int16x8_t)pair, 0);
     return (words)vmlal_laneq_s16(first, vget_low_s16(apart.val[1]), (int16x8_t)pair, 1);
 }
-INLINE words add_held(words a, words b) { return (words)vqaddq_s16((int16x8_t)a, (int16x8_t)b); }
+INLINE words add_saturating(words a, words b) { return (words)vqaddq_s16((int16x8_t)a, (int16x8_t)b); }
 INLINE words load_widened(const int8_t *from) { return (words)vmovl_s8(vld1_s8(from)); }
 INLINE words low_and_high(words even, words odd) { return (even & 0xffffu) | (odd & 0xffff0000u); }
 INLINE void store_narrowed(uint8_t *to, words a, words b) {
@@ -188,7 +188,7 @@ INLINE floats root(floats value) { return (floats)vsqrtq_f32((float32x4_t)value)
 INLINE words add_products(words sums, words weights, words pair) {
     return sums + (words)wasm_i32x4_dot_i16x8((v128_t)weights, (v128_t)pair);
 }
-INLINE words add_held(words a, words b) { return (words)wasm_i16x8_add_sat((v128_t)a, (v128_t)b); }
+INLINE words add_saturating(words a, words b) { return (words)wasm_i16x8_add_sat((v128_t)a, (v128_t)b); }
 INLINE words load_widened(const int8_t *from) { return (words)wasm_i16x8_load8x8(from); }
 INLINE words low_and_high(words even, words odd) { return (even & 0xffffu) | (odd & 0xffff0000u); }
 INLINE void store_narrowed(uint8_t *to, words a, words b) {

@@ -6,7 +6,7 @@ enum {
     FEATURES = COEFFICIENTS + TERMS,
     FEATURE_BITS = FEATURES > 32 ? 6 : 5,
     /* The levels that are walked with vectors. A tenth level has more nodes than a byte can count. */
-    VECTOR_LEVELS = !HAS_LOOK_UP ? 0 : MOST_DEPTH < 9 ? MOST_DEPTH : 9,
+    VECTOR_LEVELS = !HAS_LOOK_UP ? 0 : MAX_DEPTH < 9 ? MAX_DEPTH : 9,
 };
 
 struct codes {

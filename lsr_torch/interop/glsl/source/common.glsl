@@ -37,15 +37,15 @@ float luma_at(ivec2 pixel) {
 // integer below NUMBERS, as its rank among the normal half floats. A driver need not preserve denormals, infinities or
 // NaN.
 const uint NUMBERS = 30u << 11;
-const uint LEAST_EXPONENT = 113u;
+const uint MIN_EXPONENT = 113u;
 
 vec4 to_texel(uvec4 numbers) {
-    return uintBitsToFloat(numbers << 31 | ((numbers >> 1) + (LEAST_EXPONENT << 10)) << 13);
+    return uintBitsToFloat(numbers << 31 | ((numbers >> 1) + (MIN_EXPONENT << 10)) << 13);
 }
 
 uvec4 from_texel(vec4 texel) {
     uvec4 bits = floatBitsToUint(texel);
-    return ((bits << 1) >> 13 | bits >> 31) - (LEAST_EXPONENT << 11);
+    return ((bits << 1) >> 13 | bits >> 31) - (MIN_EXPONENT << 11);
 }
 
 // In shared memory, two samples share a word. Each has BIAS added, so adding to one never borrows from the other.

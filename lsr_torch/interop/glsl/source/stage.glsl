@@ -7,9 +7,9 @@ ivec2 slot_N(int tree, int number) {
     return ivec2(slot & ((1 << ROW_BITS) - 1), slot >> ROW_BITS);
 }
 
-ivec2 leaf_N(uvec4 codes[MOST_CODE_VECTORS], int tree) {
+ivec2 leaf_N(uvec4 codes[MAX_CODE_VECTORS], int tree) {
     int node = two_steps(codes, 1, ROOTS_N[tree]);
-    UNROLLED for (int i = 0; i < READS_A_WALK; i++) {
+    UNROLLED for (int i = 0; i < READS_PER_WALK; i++) {
         node = two_steps(codes, node, texelFetch(FOREST, slot_N(tree, node) + ivec2(LEAF_TEXELS << ROW_BITS, 0), 0));
     }
     // A tree of odd depth has taken one step too many.
@@ -24,7 +24,7 @@ ivec2 cell_N(int item) {
 void queue_if_busy_N(int item) {
     ivec2 cell = cell_N(item), phase = cell & (PERIOD - 1);
     if (((LATTICE >> (phase.y * PERIOD + phase.x)) & 1) == 0 || !within(cell + 1, SIZE + 2)) return;
-    if (contrast_in(part_of(cell, 2)) > LEAST_CONTRAST) queue[atomicAdd(queued[STAGE], 1u)] = uint(item);
+    if (contrast_in(part_of(cell, 2)) > MIN_CONTRAST) queue[atomicAdd(queued[STAGE], 1u)] = uint(item);
 }
 
 void visit_N(int turn) {
@@ -62,8 +62,8 @@ void visit_N(int turn) {
     }
 
     // Find a leaf in each tree.
-    uvec4 codes[MOST_CODE_VECTORS];
-    UNROLLED for (int i = 0; i < MOST_CODE_VECTORS; i++) {
+    uvec4 codes[MAX_CODE_VECTORS];
+    UNROLLED for (int i = 0; i < MAX_CODE_VECTORS; i++) {
         codes[i] = i == COEFFICIENT_VECTORS / 4 ? found.codes : uvec4(0u);
     }
     float to_feature = polarity / (FIXED_ONE * found.contrast);

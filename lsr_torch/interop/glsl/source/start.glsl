@@ -22,7 +22,7 @@ void hook() {
             const int at = (place.y + tap / START_WINDOW) * LUMA_SIDE + place.x + tap % START_WINDOW;
             sum += START[tap] * vec4(luma[at], luma[at + 1], luma[at + LUMA_SIDE], luma[at + LUMA_SIDE + 1]);
         }
-        uvec4 samples = uvec4(ivec4(clamp(roundEven(sum), -MOST - 1.0, MOST)) + int(BIAS));
+        uvec4 samples = uvec4(ivec4(clamp(roundEven(sum), -INT16_MAX - 1.0, INT16_MAX)) + int(BIAS));
         if (within(first + place, size + 1)) imageStore(out_image, first + place, samples_to_texel(samples));
     }
 }

@@ -7,7 +7,7 @@ const int AREA = PIXELS.x * PIXELS.y, SAVED_AREA = SAVED_PIXELS.x * SAVED_PIXELS
 // Each pixel has WORDS words, which lie AREA apart and hold two planes each.
 shared uint state[WORDS * AREA];
 // The cells that a stage will visit. With the flat ones left out, the busy ones fill whole waves of threads.
-shared uint queue[MOST_VISITS];
+shared uint queue[MAX_VISITS];
 shared uint queued[STAGES];
 
 ivec2 origin;  // The first of the SAVED blocks.

@@ -142,7 +142,7 @@ def add_bytes(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def add_held(typing: Any, a: Any, b: Any) -> Any:
+def add_saturating(typing: Any, a: Any, b: Any) -> Any:
     """Return a + b, saturated to int16."""
     return a(_SHORTS, _SHORTS), lambda *call: call_llvm(call[1], "llvm.sadd.sat.v16i16", call[3][0].type, *call[3])
 

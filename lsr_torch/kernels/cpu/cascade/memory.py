@@ -51,14 +51,14 @@ def aligned_copy(array: np.ndarray) -> np.ndarray:
 
 
 # A pool of arenas for later tiles and frames to reuse. It grows to the number that threads have used at once.
-spare: deque[Memory] = deque(maxlen=max(os.cpu_count() or 1, FRAMES_AT_ONCE))
+arena_pool: deque[Memory] = deque(maxlen=max(os.cpu_count() or 1, FRAMES_AT_ONCE))
 
 
 @contextmanager
-def borrowed() -> Iterator[Memory]:
+def pooled_memory() -> Iterator[Memory]:
     try:
-        memory = spare.pop()
+        memory = arena_pool.pop()
     except IndexError:  # The pool is empty, or other threads are using all of it.
         memory = Memory()
     yield memory
-    spare.append(memory)
+    arena_pool.append(memory)

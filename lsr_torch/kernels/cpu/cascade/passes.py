@@ -12,7 +12,7 @@ from lsr_torch.kernels.cpu.cascade.floats.forward import ForwardPass
 from lsr_torch.kernels.cpu.cascade.integers import strips
 from lsr_torch.kernels.cpu.cascade.integers.packed import packed
 from lsr_torch.kernels.cpu.cascade.integers.stream import Trace
-from lsr_torch.kernels.cpu.cascade.memory import Memory, borrowed
+from lsr_torch.kernels.cpu.cascade.memory import Memory, pooled_memory
 from lsr_torch.stages.fixed_point import DARKEST, LIGHTEST, PLANE_BITS
 from lsr_torch.stages.spec import CascadeSpec
 from lsr_torch.stages.tables import StageTables
@@ -20,12 +20,12 @@ from lsr_torch.stages.tables import StageTables
 Array = np.ndarray
 
 # In floats, small images are batched together up to this many cells.
-_CELLS_A_PASS = 2**17
-_MOST_CELLS_KEPT = 2**20
+_CELLS_PER_PASS = 2**17
+_MAX_CELLS_KEPT = 2**20
 
 
 def _groups(lr: Tensor) -> list[slice]:
-    most = max(_CELLS_A_PASS // (lr.shape[2] * lr.shape[3]), 1)
+    most = max(_CELLS_PER_PASS // (lr.shape[2] * lr.shape[3]), 1)
     return [slice(first, first + most) for first in range(0, len(lr), most)]
 
 
@@ -37,7 +37,7 @@ def run_cascade(lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: 
         strips.enlarge(images, packed(start, stages, spec), spec, results[:, 0], Trace())
         return torch.from_numpy(results)
     # The memory for an untiled picture, as in a compiled graph, is too large to keep in the pool.
-    with borrowed() if lr.shape[2] * lr.shape[3] <= _MOST_CELLS_KEPT else nullcontext(Memory()) as memory:
+    with pooled_memory() if lr.shape[2] * lr.shape[3] <= _MAX_CELLS_KEPT else nullcontext(Memory()) as memory:
         for group in _groups(lr):
             ForwardPass(images[group], start, spec, memory).run(stages).write(results[group])
     return torch.from_numpy(results)

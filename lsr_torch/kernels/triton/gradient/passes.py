@@ -15,14 +15,14 @@ from lsr_torch.kernels.triton.gradient.leaves import apply_leaves, leaves_backwa
 from lsr_torch.kernels.triton.gradient.splits import splits_backward
 from lsr_torch.kernels.triton.gradient.sums import SortedWalks, sort_walks, tree_gradients
 from lsr_torch.kernels.triton.gradient.windows import BatchPlanes, WindowSizes
-from lsr_torch.kernels.triton.launch import own_copy
+from lsr_torch.kernels.triton.launch import contiguous_copy
 from lsr_torch.stages.fixed_point import PLANE_BITS, fixed, fixed_pixels
 from lsr_torch.stages.lattices import ALL
 from lsr_torch.stages.spec import CARRY_CELL, PADDING, CascadeSpec, StageSpec
 from lsr_torch.stages.tables import StageTables
 
 # Small images are batched together up to this many cells, and up to the limit of a launch grid's second axis.
-_CELLS_A_PASS, _IMAGES_A_PASS = 2**19, 2**16 - 1
+_CELLS_PER_PASS, _IMAGES_PER_PASS = 2**19, 2**16 - 1
 
 
 class Kept(NamedTuple):
@@ -71,7 +71,7 @@ def forward(
     lr, scale = fixed_pixels(lr) if spec.int16 else lr, spec.scale
     padded_lr, first = padded_start(lr, start, spec)
     first, inside = fixed(first, PLANE_BITS) if spec.int16 else first, slice(PADDING * scale, -PADDING * scale)
-    planes = BatchPlanes(own_copy(lr), own_copy(first[..., inside, inside]), _empty_carry(lr, spec))
+    planes = BatchPlanes(contiguous_copy(lr), contiguous_copy(first[..., inside, inside]), _empty_carry(lr, spec))
     structure, records, first_leaf = find_structure(padded_lr, first, scale), list[Record](), 0
     for tables, stage in zip(stages, spec.stages, strict=True):
         if records and not spec.shared_structure:
@@ -104,7 +104,7 @@ class BackwardPass:
     ) -> None:
         self.records, self.spec, self.to_lr, self.softness = records, spec, to_lr, softness
         lr = gradient.new_zeros(len(gradient), 1, *(side // spec.scale for side in gradient.shape[2:]))
-        self.planes = BatchPlanes(lr, own_copy(gradient), _empty_carry(lr, spec))
+        self.planes = BatchPlanes(lr, contiguous_copy(gradient), _empty_carry(lr, spec))
 
     def stages(self) -> Iterator[tuple[int, StageGradients | None]]:
         """Yield each stage's index, last stage first, with its gradients if the forward pass had `keeps_all`."""
@@ -163,7 +163,7 @@ def run_backward(
     """Return the gradient of `lr` and, with `to_tables`, those of each stage's basis, leaves and decoder."""
     learned = [(stage.basis, stage.leaves, stage.decoder) for stage in stages if to_tables]
     totals = [[lr.new_zeros(table.shape) for table in tables] for tables in learned]
-    to_lr, most = lr.new_empty(lr.shape), min(max(_CELLS_A_PASS // (lr.shape[2] * lr.shape[3]), 1), _IMAGES_A_PASS)
+    to_lr, most = lr.new_empty(lr.shape), min(max(_CELLS_PER_PASS // (lr.shape[2] * lr.shape[3]), 1), _IMAGES_PER_PASS)
     with torch.cuda.device_of(lr):
         for group in (slice(first, first + most) for first in range(0, len(lr), most)):
             backward = BackwardPass(

@@ -33,7 +33,7 @@ _WINDOWS_TEXTS = (Base.XPTitle, Base.XPComment, Base.XPAuthor, Base.XPKeywords, 
 _RATINGS = (Base.Rating, Base.RatingPercent)
 _XMP, _IPTC, _ICC, _NO_DATA = 700, 33723, 34675, 42113
 _PHOTOSHOP_LAYERS = 37724
-_UNITS_AN_INCH: dict[int, float] = {
+_UNITS_PER_INCH: dict[int, float] = {
     RESUNIT.INCH: 1,
     RESUNIT.CENTIMETER: 2.54,
     RESUNIT.MILLIMETER: 25.4,
@@ -111,7 +111,7 @@ def read_metadata(file: BinaryIO, page: TiffPage, sizes: list[Size], is_stack: b
     except exif.MALFORMED:
         unread.append("damaged EXIF")
     ratios = [page.tags.valueof(code, (0, 0)) for code in (Base.XResolution, Base.YResolution)]
-    across, down = (ratio[1] and ratio[0] / ratio[1] * _UNITS_AN_INCH.get(page.resolutionunit, 1) for ratio in ratios)
+    across, down = (ratio[1] and ratio[0] / ratio[1] * _UNITS_PER_INCH.get(page.resolutionunit, 1) for ratio in ratios)
     no_data = raw_value(page, _NO_DATA).strip(b"\0 ")
     return Metadata(
         icc=raw_value(page, _ICC),
@@ -119,7 +119,7 @@ def read_metadata(file: BinaryIO, page: TiffPage, sizes: list[Size], is_stack: b
         xmp=raw_value(page, _XMP),
         iptc=raw_value(page, _IPTC),
         resolution=valid_resolution((across, down)),
-        in_inches=page.resolutionunit in _UNITS_AN_INCH,
+        in_inches=page.resolutionunit in _UNITS_PER_INCH,
         no_data=float(no_data) if no_data else None,
         annotations=tuple(annotations),
         unread=tuple(unread),
@@ -150,7 +150,7 @@ def write_options(metadata: Metadata, sizes: list[Size]) -> dict[str, Any]:
     unit = (metadata.find(Layout) or Layout()).unit if metadata.dpi else RESUNIT.NONE
     return {
         "extratags": tags,
-        "resolution": metadata.resolution and [value / _UNITS_AN_INCH.get(unit, 1) for value in metadata.resolution],
+        "resolution": metadata.resolution and [value / _UNITS_PER_INCH.get(unit, 1) for value in metadata.resolution],
         "resolutionunit": unit,
         "software": False,
         "metadata": None,

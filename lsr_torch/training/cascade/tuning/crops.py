@@ -21,7 +21,7 @@ from lsr_torch.imaging.poses import POSES
 from lsr_torch.models.network import Network
 from lsr_torch.training.cascade.tuning.loss import Batch
 from lsr_torch.training.cascade.tuning.pattern_crops import pattern_crops
-from lsr_torch.training.cascade.tuning.teacher import load_teacher, taught
+from lsr_torch.training.cascade.tuning.teacher import load_teacher, with_distilled_target
 from lsr_torch.training.config.schema import CascadeConfig
 from lsr_torch.training.config.tuning import Tuning
 from lsr_torch.training.data.corpus import Source
@@ -50,12 +50,12 @@ def _cut(image: Tensor, cell: int, side: int) -> Tensor:
 def _shard(views: list[View], config: CascadeConfig, tuning: Tuning, teacher: Network | None) -> Crops:
     pairs, side = read_pairs(views, config, _HOST), tuning.crop_side
     if teacher:
-        pairs = (taught(pair, teacher, tuning.teacher_share) for pair in pairs)
+        pairs = (with_distilled_target(pair, teacher, tuning.teacher_share) for pair in pairs)
     cut = ((_cut(pair.lr[0, 0], 1, side), _cut(pair.hr[0, 0], config.scale, side)) for pair in pairs)
     return [crop for lr, hr in cut for crop in zip(lr, hr, strict=True)]
 
 
-def _made_ahead(make: Callable[[int], Iterable[Crops]], numbers: range) -> Generator[list[Crops], None, None]:
+def _prefetched(make: Callable[[int], Iterable[Crops]], numbers: range) -> Generator[list[Crops], None, None]:
     """Yield the shards of each round, while another thread makes those of the next."""
     stopped = threading.Event()
 
@@ -89,7 +89,7 @@ def batches(
         return host.collect(_shard, plan, **context)
 
     numbers = range(first // length, math.ceil(tuning.steps / length))
-    with closing((shards(n) for n in numbers) if workers.device == _HOST else _made_ahead(shards, numbers)) as rounds:
+    with closing((shards(n) for n in numbers) if workers.device == _HOST else _prefetched(shards, numbers)) as rounds:
         for number in numbers:
             crops = [crop for shard in next(rounds) for crop in shard]
             random = np.random.default_rng([config.seed, number])

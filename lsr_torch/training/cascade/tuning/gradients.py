@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lsr_torch.kernels.cpu.cascade.memory import Memory
-from lsr_torch.kernels.cpu.threads import side_by_side
+from lsr_torch.kernels.cpu.threads import in_parallel
 from lsr_torch.models.cascade import reference
 from lsr_torch.stages.spec import CascadeSpec
 from lsr_torch.stages.tables import StageTables
@@ -95,7 +95,7 @@ class ByKernels(ByAutograd):
 
     def __call__(self, stages: Sequence[StageTables], batch: Batch) -> list[Gradients]:
         halves = zip(batch.halves(), self._memories, strict=False)
-        found = side_by_side([partial(self._of_part, stages, *half) for half in halves])
+        found = in_parallel([partial(self._of_part, stages, *half) for half in halves])
         return [_total(parts) for parts in zip(*found, strict=True)]
 
     def _of_part(self, stages: Sequence[StageTables], batch: Batch, memory: Memory) -> list[Gradients]:

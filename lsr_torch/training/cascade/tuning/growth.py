@@ -10,7 +10,7 @@ from functools import partial
 
 import torch
 
-from lsr_torch.kernels.cpu.threads import side_by_side
+from lsr_torch.kernels.cpu.threads import in_parallel
 from lsr_torch.learning.splitting import best_split, whitened
 from lsr_torch.training.cascade.tuning.gradients import Gradients, Visits
 from lsr_torch.training.cascade.tuning.learner import LeafLearner, Learner
@@ -19,7 +19,7 @@ from lsr_torch.training.config.tuning import Tuning
 # The levels are spread over this part of the run.
 _FROM, _UNTIL = 0.05, 0.45
 # Cells are gathered for at most this many steps, since older ones would have outdated coefficients.
-_MOST_STEPS_A_LEVEL = 200
+_MAX_STEPS_PER_LEVEL = 200
 
 
 def grow_level(learner: LeafLearner, visits: Visits, level: int) -> None:
@@ -60,7 +60,7 @@ class Grower:
         levels = range(deepest if first_depth is None else first_depth, deepest)
         gap = max(int(tuning.steps * (_UNTIL - _FROM) / max(len(levels), 1)), 1)
         self._levels = {int(tuning.steps * _FROM) + 1 + index * gap: level for index, level in enumerate(levels)}
-        self._most_steps, self._level, self._last_step = min(gap, _MOST_STEPS_A_LEVEL), 0, 0
+        self._most_steps, self._level, self._last_step = min(gap, _MAX_STEPS_PER_LEVEL), 0, 0
         self._kept: dict[int, list[Visits]] = {}  # For each stage that has the level.
 
     @property
@@ -76,7 +76,7 @@ class Grower:
             if missing := self._missing(kept):
                 kept.append(_worth_keeping(found[index].visits(), missing))
         if self._kept and (number == self._last_step or not any(map(self._missing, self._kept.values()))):
-            side_by_side([partial(self._grow, index) for index in self._kept])
+            in_parallel([partial(self._grow, index) for index in self._kept])
             self._learner.thresholds.adopt_new_splits()
 
     def _missing(self, kept: Sequence[Visits]) -> int:

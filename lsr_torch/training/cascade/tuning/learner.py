@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from lsr_torch.features.quantiser import NEVER
-from lsr_torch.kernels.cpu.threads import side_by_side
+from lsr_torch.kernels.cpu.threads import in_parallel
 from lsr_torch.learning import descent
 from lsr_torch.models.cascade import Cascade, Stage
-from lsr_torch.models.cascade.network import INT8_MOST, LEAST_LEAF
+from lsr_torch.models.cascade.network import INT8_MAX, MIN_LEAF
 from lsr_torch.training.cascade.tuning.gradients import Gradients
 from lsr_torch.training.config.tuning import Tuning
 
@@ -31,7 +31,7 @@ class Rates(NamedTuple):
     def of_step(cls, number: int, tuning: Tuning) -> "Rates":
         """Return the rates of step `number`, counted from 1. They warm up, and then fall linearly to zero."""
         share = min(number / _WARM_UP_STEPS, 1 - (number - 1) / tuning.steps)
-        adam_share = share * descent.unbiased(number)
+        adam_share = share * descent.bias_correction(number)
         return cls(tuning.rate * share, tuning.threshold_rate * adam_share, tuning.leaf_rate * adam_share)
 
 
@@ -61,7 +61,7 @@ class LeafLearner:
         from lsr_torch.kernels.cpu import leaf_updates
 
         stage, arguments = self.stage, (self.leaves, gradient, self.whitener, self.means, self.squares, rate)
-        stage.steps.numpy()[:] = leaf_updates.step_leaves(*arguments).clip(LEAST_LEAF) / INT8_MOST
+        stage.steps.numpy()[:] = leaf_updates.step_leaves(*arguments).clip(MIN_LEAF) / INT8_MAX
         leaf_updates.round_leaves(self.leaves, stage.steps, stage.forest.leaves)
 
 
@@ -128,4 +128,4 @@ class Learner:
 
         tasks: list[Callable[[], None]] = [step_dense]
         tasks += [partial(step_leaves, *pair) for pair in zip(self.leaves, found, strict=True)]
-        side_by_side(tasks)
+        in_parallel(tasks)

@@ -30,7 +30,7 @@ SECONDS_BETWEEN_SAVES = 60
 _REPORTS = 5
 
 
-def seconds_a_step(spec: CascadeSpec, tuning: Tuning) -> float:
+def seconds_per_step(spec: CascadeSpec, tuning: Tuning) -> float:
     """Estimate a step's time on two cores, from the weights that each cell uses and those that the step updates."""
     seconds, cells = 2e-3, (tuning.crops + tuning.patterns) * tuning.crop_side**2
     for stage in spec.stages:

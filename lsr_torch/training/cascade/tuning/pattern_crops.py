@@ -15,7 +15,7 @@ from lsr_torch.training.config.tuning import Tuning
 from lsr_torch.training.data.degradation import save_still
 from lsr_torch.training.data.patterns import draw_pattern
 
-_MOST_CELLS = 2**22  # A run that needs more patterns than fit in this many cells reuses them.
+_MAX_CELLS = 2**22  # A run that needs more patterns than fit in this many cells reuses them.
 _MOSAIC_SHARE = 0.7
 _GREY_SHARE = 0.5  # The others have the limited range of a colour picture's luma.
 _BEYOND_LANCZOS = 1  # A pattern may drift this many 8-bit levels more than it does with Lanczos.
@@ -46,6 +46,6 @@ def _draw(config: CascadeConfig, side: int, random: np.random.Generator) -> Patt
 def pattern_crops(config: CascadeConfig, tuning: Tuning) -> PatternCrops:
     """Generate all the patterns that a run needs."""
     side, random = tuning.crop_side, np.random.default_rng([config.seed, *b"patterns"])
-    drawn = [_draw(config, side, random) for _ in range(min(tuning.steps * tuning.patterns, _MOST_CELLS // side**2))]
+    drawn = [_draw(config, side, random) for _ in range(min(tuning.steps * tuning.patterns, _MAX_CELLS // side**2))]
     none = PatternCrops(*[torch.empty(0, 1, side, side)] * 3)
     return PatternCrops(*(torch.cat(parts) for parts in zip(none, *drawn, strict=True)))

@@ -24,5 +24,5 @@ def load_teacher(tuning: Tuning, scale: int) -> Network | None:
 
 
 @torch.no_grad()
-def taught(pair: Pair, teacher: Network, share: float) -> Pair:
+def with_distilled_target(pair: Pair, teacher: Network, share: float) -> Pair:
     return replace(pair, hr=pair.hr.lerp(teacher(pair.lr, uses_kernels("auto", pair.lr.device)), share))

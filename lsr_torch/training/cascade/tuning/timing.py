@@ -25,7 +25,7 @@ NAME = "timing"
 # such as finding new axes. That work comes last, so that it does not inflate the mean of a slow device that stops
 # early.
 _WARM_UP, _TIMED = (1, 3, 5), range(22, 42)
-_MOST_SECONDS = 1
+_MAX_SECONDS = 1
 _CPU = torch.device("cpu")
 
 
@@ -59,7 +59,7 @@ def time_steps(network: Cascade, tuning: Tuning, device: torch.device, cores: in
         began = now()
         for number in _TIMED:
             learner.step(number, gradients(stages, batch))
-            if perf_counter() - began > _MOST_SECONDS:
+            if perf_counter() - began > _MAX_SECONDS:
                 break
         return (now() - began) / (number + 1 - _TIMED.start)
 

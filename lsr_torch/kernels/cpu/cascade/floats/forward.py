@@ -25,7 +25,7 @@ from lsr_torch.stages.tables import StageTables
 Array = np.ndarray
 
 # A thread takes at least this many cells at once.
-_CELLS_A_CALL = 2**14
+_CELLS_PER_CALL = 2**14
 
 
 class Predictions(NamedTuple):
@@ -150,8 +150,8 @@ class ForwardPass:
     def over_bands(self, work: Callable[..., None], *arguments: object, bands: Array | None = None) -> None:
         """Share the grid's bands among threads. Work on a list of cells needs the `bands` of its lattice."""
         grid, bands = self.grid, self.grid.bands if bands is None else bands
-        cells_a_band = grid.count * (grid.height + 2) * (grid.width + 2) // len(bands)
-        for_bands(work, len(bands), max(_CELLS_A_CALL // cells_a_band, 1), bands, *arguments)
+        cells_per_band = grid.count * (grid.height + 2) * (grid.width + 2) // len(bands)
+        for_bands(work, len(bands), max(_CELLS_PER_CALL // cells_per_band, 1), bands, *arguments)
 
     def copy_estimate(self, source: Array, at: Pixels, target: Array, to: Pixels) -> None:
         self.over_bands(copying.copy_estimate, self.grid.width, source.reshape(-1), at, target.reshape(-1), to)

@@ -16,7 +16,7 @@ from lsr_torch.kernels.cpu.cascade.floats.linear_leaves import CODE_STRIDE, LANE
 from lsr_torch.kernels.cpu.cascade.integer_simd import dot_pairs, to_shorts
 from lsr_torch.kernels.cpu.jit import inline, inner, kernel
 from lsr_torch.kernels.cpu.simd import convert, fma, get, join, load, prefetch, put, splat
-from lsr_torch.stages.fixed_point import MOST
+from lsr_torch.stages.fixed_point import INT16_MAX
 
 Array = np.ndarray
 
@@ -70,7 +70,7 @@ def _outer_products(values: Array, gradients: Array, rows: int, size: int, compo
     products, units = out.products, out.units
     for row in range(rows):
         squares = _squared_length(values, row * size, size) * _squared_length(gradients, row * components, components)
-        put(units, row, np.sqrt(squares + np.float32(_TINY)) * np.float32(1 / MOST))
+        put(units, row, np.sqrt(squares + np.float32(_TINY)) * np.float32(1 / INT16_MAX))
     for row in range(rows):
         gain = splat(np.float32(1) / get(units, row), LANES)
         for at in range(0, size * components, 2 * LANES):

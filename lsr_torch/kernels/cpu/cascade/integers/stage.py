@@ -8,7 +8,7 @@ from lsr_torch.imaging.poses import POSES
 from lsr_torch.kernels.cpu.cascade.codes import quantise
 from lsr_torch.kernels.cpu.cascade.integer_simd import (
     add_bytes,
-    add_held,
+    add_saturating,
     dot_pairs,
     shifted_shorts,
     splat_pair,
@@ -32,7 +32,7 @@ Four = tuple[Vector, Vector, Vector, Vector]
 # This many cells go through the steps together, so that their values stay in the L1 cache. The number is a multiple of
 # the widest vector, and fits in a byte.
 BATCH = 192
-ROOM = BATCH + 16  # Prefetching reads indices past the end of a batch.
+CAPACITY = BATCH + 16  # Prefetching reads indices past the end of a batch.
 _GROUP = 4  # This many cells of one pose share each load of the basis.
 _CELLS_AHEAD = 8
 _CACHE_LINE = 64
@@ -41,31 +41,31 @@ _first_half, _second_half = shuffler(*range(16)), shuffler(*range(16, 32))
 
 
 class CellBatch(NamedTuple):
-    """What one step hands to the next. Coefficients are held in runs of 16, as (runs, ROOM, 16)."""
+    """What one step hands to the next. Coefficients are held in runs of 16, as (runs, CAPACITY, 16)."""
 
-    by_pose: Array  # int32 (poses, ROOM): the cells of each pose.
-    gains: Array  # float32 (ROOM,): the factor from a cell's integer projections to the features that are coded.
-    terms: Array  # int32 (ROOM, TERM_WORDS)
+    by_pose: Array  # int32 (poses, CAPACITY): the cells of each pose.
+    gains: Array  # float32 (CAPACITY,): the factor from a cell's integer projections to the features that are coded.
+    terms: Array  # int32 (CAPACITY, TERM_WORDS)
     projections: Array  # int32
     codes: Array  # uint8, of the coefficients
     values: Array  # int16: the coefficients in the leaves' units.
     columns: Array  # int8 (vectors, features, LANES): all the codes, as `walk` takes them.
-    reached: Array  # int32 (trees, ROOM): each leaf's index among those of all the stages.
-    sums: Array  # int32 (ROOM, components)
+    reached: Array  # int32 (trees, CAPACITY): each leaf's index among those of all the stages.
+    sums: Array  # int32 (CAPACITY, components)
 
     @classmethod
     def in_memory(cls, memory: Memory, spec: CascadeSpec) -> "CellBatch":
         stage, trees = spec.stages[0], max(stage.trees for stage in spec.stages)
         return cls(
-            memory.array("batch by pose", POSES, ROOM, dtype=np.int32),
-            memory.array("batch gains", ROOM),
-            memory.array("batch terms", ROOM, TERM_WORDS, dtype=np.int32),
-            memory.array("batch projections", ROOM * stage.coefficients, dtype=np.int32),
-            memory.array("batch codes", ROOM * stage.coefficients, dtype=np.uint8),
-            memory.array("batch values", ROOM * stage.coefficients, dtype=np.int16),
+            memory.array("batch by pose", POSES, CAPACITY, dtype=np.int32),
+            memory.array("batch gains", CAPACITY),
+            memory.array("batch terms", CAPACITY, TERM_WORDS, dtype=np.int32),
+            memory.array("batch projections", CAPACITY * stage.coefficients, dtype=np.int32),
+            memory.array("batch codes", CAPACITY * stage.coefficients, dtype=np.uint8),
+            memory.array("batch values", CAPACITY * stage.coefficients, dtype=np.int16),
             memory.array("batch columns", BATCH // LANES, stage.features, LANES, dtype=np.int8),
-            memory.array("batch reached", trees, ROOM, dtype=np.int32),
-            memory.array("batch sums", ROOM, stage.components, dtype=np.int32),
+            memory.array("batch reached", trees, CAPACITY, dtype=np.int32),
+            memory.array("batch sums", CAPACITY, stage.components, dtype=np.int32),
         )
 
 
@@ -76,7 +76,7 @@ def _gather(buffer: RowBuffer, places: Array, batch: CellBatch) -> np.int64:
     for cell in range(len(places)):
         place = np.int64(get(places, cell))
         pose = np.int64(get(structures.poses, place))
-        put(batch.by_pose, pose * ROOM + (counts >> (8 * pose & 63) & 255), cell)
+        put(batch.by_pose, pose * CAPACITY + (counts >> (8 * pose & 63) & 255), cell)
         counts += 1 << (8 * pose & 63)
         put(batch.gains, cell, get(structures.contrasts, place))
         put(batch.terms, cell * TERM_WORDS, load(structures.terms, place * TERM_WORDS, TERM_WORDS))
@@ -115,7 +115,7 @@ def _encode(model: PackedCascade, index: int, count: int, batch: CellBatch) -> N
         factor = _twice(model.value_factors, index * size + start)
         for cell in range(0, count, 2):
             at, gain = (
-                start * ROOM + cell * 16,
+                start * CAPACITY + cell * 16,
                 join(splat(get(batch.gains, cell), 16), splat(get(batch.gains, cell + 1), 16)),
             )
             floats = convert(load(batch.projections, at, 32), np.float32)
@@ -142,8 +142,8 @@ def _project(
     for pose in range(POSES):
         count, row = counts >> 8 * pose & 255, (index * POSES + pose) * len(geometry.pairs) * size * 2
         # A short group is filled up with the pose's first cell, which is then done again.
-        put(batch.by_pose, pose * ROOM + count, splat(get(batch.by_pose, pose * ROOM), _GROUP))
-        for first in range(pose * ROOM, pose * ROOM + count, _GROUP):
+        put(batch.by_pose, pose * CAPACITY + count, splat(get(batch.by_pose, pose * CAPACITY), _GROUP))
+        for first in range(pose * CAPACITY, pose * CAPACITY + count, _GROUP):
             a, b = get(batch.by_pose, first), get(batch.by_pose, first + 1)
             c, d = get(batch.by_pose, first + 2), get(batch.by_pose, first + 3)
             at = np.int64(get(places, a)), np.int64(get(places, b)), np.int64(get(places, c)), np.int64(get(places, d))
@@ -153,10 +153,10 @@ def _project(
                 sums = _add_pairs(
                     buffer.state, blocks, in_state, model.basis, row + 2 * (len(in_lr) * size + start), size, sums
                 )
-                put(batch.projections, start * ROOM + a * 16, sums[0])
-                put(batch.projections, start * ROOM + b * 16, sums[1])
-                put(batch.projections, start * ROOM + c * 16, sums[2])
-                put(batch.projections, start * ROOM + d * 16, sums[3])
+                put(batch.projections, start * CAPACITY + a * 16, sums[0])
+                put(batch.projections, start * CAPACITY + b * 16, sums[1])
+                put(batch.projections, start * CAPACITY + c * 16, sums[2])
+                put(batch.projections, start * CAPACITY + d * 16, sums[3])
 
 
 @inline
@@ -176,7 +176,7 @@ def project(
 def find_leaves(model: PackedCascade, index: int, count: int, batch: CellBatch) -> None:
     stage, size = model.stages[index], model.value_factors.shape[1]
     for start in range(0, size, 16):
-        to_columns(batch.codes, start * ROOM, count, batch.columns, start)
+        to_columns(batch.codes, start * CAPACITY, count, batch.columns, start)
     to_columns(batch.terms, 0, count, batch.columns, size)
     for tree in range(stage.trees):
         first = stage.first_leaf + (tree << stage.depth)
@@ -187,9 +187,9 @@ def find_leaves(model: PackedCascade, index: int, count: int, batch: CellBatch) 
 def _summed(leaves: Array, reached: Array, cell: int, trees: int, weights: int, at: int) -> Vector:
     total = splat(np.int16(0), 32)
     for tree in range(0, trees, 2):
-        first = load(leaves, get(reached, tree * ROOM + cell) * weights + at, 32)
+        first = load(leaves, get(reached, tree * CAPACITY + cell) * weights + at, 32)
         second = (
-            load(leaves, get(reached, (tree + 1) * ROOM + cell) * weights + at, 32)
+            load(leaves, get(reached, (tree + 1) * CAPACITY + cell) * weights + at, 32)
             if tree + 1 < trees
             else splat_like(first, 0)
         )
@@ -202,14 +202,14 @@ def _apply_leaves(leaves: Array, count: int, size: int, components: int, trees: 
     reached, weights = batch.reached, size * components
     for cell in range(count):
         for tree in range(trees):
-            ahead = get(reached, tree * ROOM + cell + _CELLS_AHEAD) * weights
+            ahead = get(reached, tree * CAPACITY + cell + _CELLS_AHEAD) * weights
             for line in range(0, weights, _CACHE_LINE):
                 prefetch(leaves, ahead + line)
         for start in range(0, components, 8):
             even = odd = splat(np.int32(0), 8)
             for index in range(0, size, 4):
                 summed = _summed(leaves, reached, cell, trees, weights, start * size + index * 8)
-                at = index // 16 * 16 * ROOM + index % 16
+                at = index // 16 * 16 * CAPACITY + index % 16
                 even = even + dot_pairs(_first_half(summed, summed), splat_pair(batch.values, cell * 16, at, 16))
                 odd = odd + dot_pairs(_second_half(summed, summed), splat_pair(batch.values, cell * 16, at + 2, 16))
             put(batch.sums, cell * components + start, even + odd)
@@ -264,7 +264,7 @@ def _blend(
                 total = half + _decode_eight(eight, decoder, at)
                 for start in range(8, components, 8):
                     total = total + _decode_eight(_eight(values, first + start), decoder, at + start * RUN)
-                put(state, to, add_held(load(state, to, RUN), shifted_shorts(total, WEIGHT_BITS)))
+                put(state, to, add_saturating(load(state, to, RUN), shifted_shorts(total, WEIGHT_BITS)))
 
 
 @inner

@@ -11,7 +11,7 @@ import numpy as np
 from lsr_torch.kernels.cpu.cascade.integers import rows, stage
 from lsr_torch.kernels.cpu.cascade.integers.packed import PackedCascade
 from lsr_torch.kernels.cpu.cascade.integers.row_buffer import EDGE, Geometry, RowBuffer, mirror, slide
-from lsr_torch.kernels.cpu.cascade.integers.stage import BATCH, ROOM, CellBatch
+from lsr_torch.kernels.cpu.cascade.integers.stage import BATCH, CAPACITY, CellBatch
 from lsr_torch.kernels.cpu.cascade.memory import Memory
 from lsr_torch.kernels.cpu.cascade.structure import TENSOR_LINES, Analysis, describe_rows
 from lsr_torch.kernels.cpu.cascade.visits import EVEN_COLUMNS, ODD_COLUMNS, columns_on, list_row
@@ -102,13 +102,13 @@ def _record(
     for cell in range(len(places)):
         place = index * trace.leaves.shape[1] + get(places, cell) + offset
         for tree in range(trees):
-            leaf = get(batch.reached, tree * ROOM + cell) - model.stages[index].first_leaf
+            leaf = get(batch.reached, tree * CAPACITY + cell) - model.stages[index].first_leaf
             put(trace.leaves, place * trace.leaves.shape[2] + tree, leaf & mask)
         for at in range(trace.values.shape[2]):
             put(
                 trace.values,
                 place * trace.values.shape[2] + at,
-                get(batch.values, (at // 16 * ROOM + cell) * 16 + at % 16),
+                get(batch.values, (at // 16 * CAPACITY + cell) * 16 + at % 16),
             )
         for at in range(trace.components.shape[2]):
             put(trace.components, place * found.shape[1] + at, get(found, cell * found.shape[1] + at))

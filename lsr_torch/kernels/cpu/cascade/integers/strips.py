@@ -10,7 +10,7 @@ from lsr_torch.imaging.colour import WHITE
 from lsr_torch.kernels.cpu.cascade.integers.packed import PackedCascade
 from lsr_torch.kernels.cpu.cascade.integers.row_buffer import Geometry, RowBuffer, geometry_for
 from lsr_torch.kernels.cpu.cascade.integers.stream import END, FRONT, Scratch, Strip, Trace, rows_held, stream
-from lsr_torch.kernels.cpu.cascade.memory import Memory, borrowed
+from lsr_torch.kernels.cpu.cascade.memory import Memory, pooled_memory
 from lsr_torch.kernels.cpu.jit import kernel
 from lsr_torch.kernels.cpu.simd import get, put
 from lsr_torch.kernels.cpu.threads import for_bands, thread_count
@@ -21,8 +21,8 @@ Array = np.ndarray
 
 # A band has about this many cells. With fewer, each stage's leaves would be fetched into the cache more often.
 _BAND_CELLS = 2**13
-_LEAST_BAND, _MOST_BAND = 4, 64
-_LEAST_CELLS_A_THREAD = 2**12
+_MIN_BAND, _MAX_BAND = 4, 64
+_MIN_CELLS_PER_THREAD = 2**12
 # A row's cost is estimated from cells this far apart, in units of one visit. _FIXED_WORK is the cost of the work that
 # every cell needs, even a flat one.
 _SAMPLE_STEP = 16
@@ -61,7 +61,7 @@ def _even_cuts(images: Array, model: PackedCascade, parts: int) -> list[int]:
 
 
 def band_rows(width: int) -> int:
-    return min(max(_BAND_CELLS // width, _LEAST_BAND), _MOST_BAND)
+    return min(max(_BAND_CELLS // width, _MIN_BAND), _MAX_BAND)
 
 
 @lru_cache(maxsize=256)
@@ -100,7 +100,7 @@ def run_claim(
     return buffer
 
 
-def _take_over(claims: Array, own: Array, repeated: int) -> bool:
+def _steal_rows(claims: Array, own: Array, repeated: int) -> bool:
     """Steal two thirds of the rows that the slowest thread has left, unless there are no more than `repeated`."""
     front, end = (slowest := claims[(claims[:, END] - claims[:, FRONT]).argmax()]).tolist()
     if end - front <= repeated:
@@ -115,16 +115,16 @@ def enlarge(images: Array, model: PackedCascade, spec: CascadeSpec, output: Arra
     count, height, _ = images.shape
     # About this many rows are computed twice at each cut, so a shorter strip would mostly repeat its neighbours' work.
     repeated = int(_overhangs(spec).max()) + PADDING
-    most = min(images.size // _LEAST_CELLS_A_THREAD, count * max(height // repeated, 1))
+    most = min(images.size // _MIN_CELLS_PER_THREAD, count * max(height // repeated, 1))
     parts, lock = max(min(thread_count(), most), 1), threading.Lock()
     claims = np.array(list(pairwise(_even_cuts(images, model, parts))), np.int64)
 
     def run(part: int, _: int) -> None:
-        with borrowed() as memory:
+        with pooled_memory() as memory:
             more = True
             while more:  # Cores are seldom equally fast, so a thread that finishes steals work from another.
                 run_claim(images, claims[part], model, spec, memory, output, trace)
                 with lock:
-                    more = _take_over(claims, claims[part], repeated)
+                    more = _steal_rows(claims, claims[part], repeated)
 
     for_bands(run, parts, 1)

@@ -10,7 +10,7 @@ from lsr_torch.imaging.resize import enlarge
 from lsr_torch.kernels.self_check import gradients_agree
 from lsr_torch.stages.spec import CascadeSpec
 from lsr_torch.stages.tables import StageTables
-from lsr_torch.training.cascade.tuning.gpu.graphs import Replayed, upload
+from lsr_torch.training.cascade.tuning.gpu.graphs import GraphedCall, upload
 from lsr_torch.training.cascade.tuning.gradients import TABLES, ByAutograd, Gradients, Visits
 from lsr_torch.training.cascade.tuning.loss import Batch
 from lsr_torch.training.config.tuning import Tuning
@@ -47,13 +47,13 @@ def _by_autograd(
 class ByTriton(ByAutograd):
     """Replays a graph, so each call must give the same tables, changed in place, and a batch of the same shape."""
 
-    _replayed: Replayed[list[Gradients]] | None = None
+    _replayed: GraphedCall[list[Gradients]] | None = None
 
     def __call__(self, stages: Sequence[StageTables], batch: Batch) -> list[Gradients]:
         if not self._replayed:
             device = self.start.device
             self._batch = Batch(*(part.to(device, memory_format=torch.contiguous_format) for part in batch))
-            self._replayed = Replayed(
+            self._replayed = GraphedCall(
                 partial(_by_triton, self.start, self.spec, self.tuning, stages, self._batch), device
             )
             self._replayed()  # This warm-up call's result is dropped at once, so that its memory is free for the graph.

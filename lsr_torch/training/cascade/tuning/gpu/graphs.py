@@ -16,7 +16,7 @@ def upload(target: Tensor, source: Tensor) -> None:
         target.copy_(source.pin_memory(), non_blocking=True)
 
 
-class Replayed(Generic[Result]):
+class GraphedCall(Generic[Result]):
     """Calls `work` directly the first time, which compiles its kernels. Later calls replay it as a CUDA graph.
 
     The tensors that `work` reads must only be changed in place. Every replay returns the same tensors, with new values.

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from lsr_torch.learning import descent
 from lsr_torch.models.cascade import Cascade
-from lsr_torch.models.cascade.network import INT8_MOST, LEAST_LEAF
-from lsr_torch.training.cascade.tuning.gpu.graphs import Replayed, upload
+from lsr_torch.models.cascade.network import INT8_MAX, MIN_LEAF
+from lsr_torch.training.cascade.tuning.gpu.graphs import GraphedCall, upload
 from lsr_torch.training.cascade.tuning.gradients import Gradients
 from lsr_torch.training.cascade.tuning.learner import LeafLearner, Learner, Rates, ThresholdLearner, finds_whiteners
 from lsr_torch.training.config.tuning import Tuning
@@ -39,7 +39,7 @@ class _LeafStack:
     def step(self, found: Sequence[Gradients], rate: Tensor) -> None:
         gradient = torch.stack([found[index].leaves for index in self._indices])
         descent.step_leaves(self._leaves, gradient, self._whitener, self._means, self._squares, rate)
-        torch.div(self._leaves.abs().amax((1, 2, 4)).clamp_(min=LEAST_LEAF), INT8_MOST, out=self._steps)
+        torch.div(self._leaves.abs().amax((1, 2, 4)).clamp_(min=MIN_LEAF), INT8_MAX, out=self._steps)
         self._rounded.copy_((self._leaves / self._steps[:, None, None, :, None]).round_())
 
 
@@ -84,12 +84,12 @@ class StackedLearner(Learner):
 
     def step(self, number: int, found: Sequence[Gradients]) -> None:
         rates = Rates.of_step(number, self.tuning)
-        upload(self._rates, torch.tensor(rates._replace(dense=rates.dense * descent.unbiased(number))))
+        upload(self._rates, torch.tensor(rates._replace(dense=rates.dense * descent.bias_correction(number))))
         if finds_whiteners(number):
             for learner, gradients in zip(self.leaves, found, strict=True):
                 learner.follow(gradients.visits().coefficients)
         if found is not self._found:
-            self._found, self._replayed = found, Replayed(partial(self._move, found), self._rates.device)
+            self._found, self._replayed = found, GraphedCall(partial(self._move, found), self._rates.device)
         if descent.finds_axes(number):
             self._move(found, new_axes=True)
         else:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Handover:
+class XGBoostSupport:
     """Where XGBoost trains, and whether tensors reach it without a copy. `problem` and `fix` explain any shortfall."""
 
     trains_on: torch.device
@@ -32,30 +32,30 @@ class Handover:
 
 
 @cache
-def handover(device: torch.device) -> Handover:
+def xgboost_support(device: torch.device) -> XGBoostSupport:
     """Find out how tensors on `device` get to XGBoost."""
     if device.type != "cuda":
-        return Handover(torch.device("cpu"), direct=device.type == "cpu")
+        return XGBoostSupport(torch.device("cpu"), direct=device.type == "cpu")
     xgboost = import_xgboost()
     rows = torch.arange(16, dtype=torch.float32, device="cpu").view(8, 2)
     try:
         _grow_a_tree(rows.numpy(), device)
     except xgboost.core.XGBoostError as error:
         cause = first_line(error) if xgboost.build_info()["USE_CUDA"] else "this build has no CUDA"
-        return Handover(torch.device("cpu"), False, f"XGBoost cannot use {device} ({cause})", _xgboost_fix())
+        return XGBoostSupport(torch.device("cpu"), False, f"XGBoost cannot use {device} ({cause})", _xgboost_fix())
     try:
         _grow_a_tree(_through_cupy(rows.to(device)), device)
     except Exception as error:  # A CuPy that was built for another CUDA version can raise any kind of error.
         missing = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         problem = "CuPy is not installed" if missing else f"CuPy does not work ({first_line(error)})"
-        return Handover(device, False, problem, _cupy_fix(missing))
-    return Handover(device, direct=True)
+        return XGBoostSupport(device, False, problem, _cupy_fix(missing))
+    return XGBoostSupport(device, direct=True)
 
 
 def as_array(tensor: Tensor) -> Any:
     """Return a tensor as XGBoost takes it."""
     tensor = tensor.detach().contiguous()
-    return _through_cupy(tensor) if tensor.is_cuda and handover(tensor.device).direct else tensor.cpu().numpy()
+    return _through_cupy(tensor) if tensor.is_cuda and xgboost_support(tensor.device).direct else tensor.cpu().numpy()
 
 
 def trained_on_gpu(booster: "Booster") -> bool:

@@ -16,7 +16,7 @@ from torch import Tensor
 _OWN_DEVICE = "device"
 
 
-class Parcel:
+class Serialised:
     """Any picklable value, with its tensors as arrays in host memory. Those on a CPU are not copied.
 
     Tensors that were on `device`, and references to `device` itself, are restored on the device that is given to

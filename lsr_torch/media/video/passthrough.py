@@ -20,7 +20,7 @@ from lsr_torch.media.video.containers import Container
 log = logging.getLogger(__name__)
 
 _TEXT_SUBTITLES = {"srt", "subrip", "ass", "ssa", "mov_text", "webvtt", "text"}
-_BITS_A_CHANNEL = 96_000
+_BITS_PER_CHANNEL = 96_000
 _OPUS_RATE = 48_000
 _MILLISECOND = Fraction(1, 1000)
 _SHORTEST_PACKET = Fraction(1, 8000)  # seconds: a sample at the lowest rate, which is a tick in MP4
@@ -34,7 +34,7 @@ def _usual_layout(layout: av.AudioLayout) -> av.AudioLayout:
         return layout
 
 
-class Passenger:
+class CopiedStream:
     """A stream whose packets are copied."""
 
     def __init__(self, source: Any, output: OutputContainer, container: Container) -> None:
@@ -52,7 +52,7 @@ class Passenger:
             stream.layout = _usual_layout(stream.layout)
         return stream
 
-    def carry(self, packet: av.Packet) -> list[av.Packet]:
+    def process(self, packet: av.Packet) -> list[av.Packet]:
         packet.stream = self.stream
         return [self._in_order(packet)]
 
@@ -71,7 +71,7 @@ class Passenger:
         return []
 
 
-class _ConvertedAudio(Passenger):
+class _ConvertedAudio(CopiedStream):
     _has_begun = False
 
     def _add_stream(self, output: OutputContainer, container: Container) -> Any:
@@ -83,7 +83,7 @@ class _ConvertedAudio(Passenger):
             return output.add_stream("flac", source.sample_rate, layout=layout, format=samples)
         rates = av.Codec(container.audio, "w").audio_rates or [source.sample_rate]
         rate = source.sample_rate if source.sample_rate in rates else _OPUS_RATE
-        return output.add_stream(container.audio, rate, layout=layout, bit_rate=_BITS_A_CHANNEL * layout.nb_channels)
+        return output.add_stream(container.audio, rate, layout=layout, bit_rate=_BITS_PER_CHANNEL * layout.nb_channels)
 
     def _encode(self, packet: av.Packet | None) -> list[av.Packet]:
         try:
@@ -95,14 +95,14 @@ class _ConvertedAudio(Passenger):
         self._has_begun = True
         return [self._in_order(encoded) for sound in sounds for encoded in self.stream.encode(sound)]
 
-    def carry(self, packet: av.Packet) -> list[av.Packet]:
+    def process(self, packet: av.Packet) -> list[av.Packet]:
         return self._encode(packet)
 
     def finish(self) -> list[av.Packet]:
         return self._encode(None) + [self._in_order(encoded) for encoded in self.stream.encode(None)]
 
 
-class _ConvertedSubtitles(Passenger):
+class _ConvertedSubtitles(CopiedStream):
     def _add_stream(self, output: OutputContainer, container: Container) -> Any:
         decoder = self._source.codec_context
         decoder.open(strict=False)  # Opening the decoder builds the header of styles.
@@ -110,7 +110,7 @@ class _ConvertedSubtitles(Passenger):
         stream.codec_context.subtitle_header = decoder.subtitle_header
         return stream
 
-    def carry(self, packet: av.Packet) -> list[av.Packet]:
+    def process(self, packet: av.Packet) -> list[av.Packet]:
         if not (cue := self._source.codec_context.decode2(packet)):
             return []  # MP4 fills the gaps between cues with empty ones.
         encoded = self.stream.codec_context.encode_subtitle(cue)
@@ -119,18 +119,18 @@ class _ConvertedSubtitles(Passenger):
         return [encoded]
 
 
-def _ways(source: Stream) -> list[type[Passenger]]:
+def _ways(source: Stream) -> list[type[CopiedStream]]:
     """List the ways to pass a stream through, best first."""
     if source.type == "attachment":
-        return [Passenger]
+        return [CopiedStream]
     if source.type not in ("audio", "subtitle") or source.codec_context is None:
         return []
     if source.type == "audio":
-        return [Passenger, _ConvertedAudio]
-    return [Passenger, _ConvertedSubtitles] if source.codec_context.name in _TEXT_SUBTITLES else [Passenger]
+        return [CopiedStream, _ConvertedAudio]
+    return [CopiedStream, _ConvertedSubtitles] if source.codec_context.name in _TEXT_SUBTITLES else [CopiedStream]
 
 
-def _works(way: Callable[..., Passenger], source: Stream, container: Container) -> bool:
+def _works(way: Callable[..., CopiedStream], source: Stream, container: Container) -> bool:
     """Test a way by writing a header in memory, because muxers claim to support codecs that they then refuse."""
     if source.type == "attachment":
         return container.muxer == "matroska"
@@ -143,7 +143,7 @@ def _works(way: Callable[..., Passenger], source: Stream, container: Container) 
     return True
 
 
-def board(source: Stream, output: OutputContainer, container: Container, target: Path) -> Passenger | None:
+def pass_through(source: Stream, output: OutputContainer, container: Container, target: Path) -> CopiedStream | None:
     """Add a stream to `output` in the best way that works, and log a warning unless it is a plain copy."""
     codec = source.codec_context.codec.canonical_name if source.codec_context else getattr(source, "name", None)
     name = f"{source.type} stream {source.index}" + (f" ({codec})" if codec else "")
@@ -153,8 +153,8 @@ def board(source: Stream, output: OutputContainer, container: Container, target:
         reason = f"{container.name} cannot hold it" if ways else "it is not one that can be carried over"
         log.warning("%s: %s is left out, as %s", target, name, reason)
         return None
-    passenger = way(source, output, container)
-    if way is not Passenger:
-        new_codec = passenger.stream.codec_context.codec.canonical_name
+    copied = way(source, output, container)
+    if way is not CopiedStream:
+        new_codec = copied.stream.codec_context.codec.canonical_name
         log.warning("%s: %s cannot hold %s, so it is converted to %s", target, container.name, name, new_codec)
-    return passenger
+    return copied

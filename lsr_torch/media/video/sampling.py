@@ -10,13 +10,13 @@ import numpy as np
 
 from lsr_torch.media.video.reading import Reader
 
-_FRAMES_A_GLIMPSE = 24  # One frame is sampled per this many, so that sampling is cheap even for a short clip.
+_FRAMES_PER_SAMPLE = 24  # One frame is sampled per this many, so that sampling is cheap even for a short clip.
 
 
 class Coding(NamedTuple):
     codec: str
     is_lossy: bool  # True also for a codec that can be either.
-    bits_a_pixel: float | None
+    bits_per_pixel: float | None
 
 
 def coding(reader: Reader) -> Coding:
@@ -28,10 +28,10 @@ def coding(reader: Reader) -> Coding:
     return Coding(context.codec.canonical_name, context.codec.lossy, float(bits / pixels) if bits and pixels else None)
 
 
-def glimpses(reader: Reader, most: int) -> Iterator[np.ndarray]:
+def sample_frames(reader: Reader, most: int) -> Iterator[np.ndarray]:
     """Yield up to `most` evenly spaced key frames, as 8-bit RGB (H, W, 3). The reader cannot be used afterwards."""
     container, stream = reader.decoder.container, reader.decoder.stream
-    count = min((reader.expected_frames(reader.decoder.rate) or 0) // _FRAMES_A_GLIMPSE + 1, most)
+    count = min((reader.expected_frames(reader.decoder.rate) or 0) // _FRAMES_PER_SAMPLE + 1, most)
     for index in range(count):
         with suppress(av.FFmpegError):  # The enlargement reports any damage, and some streams cannot seek.
             if container.duration:
