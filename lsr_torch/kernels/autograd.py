@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lsr_torch.torch_internals import has_storage, in_func_transform
+
 
 class _KernelFunction(torch.autograd.Function):
     @staticmethod
@@ -19,7 +21,7 @@ class _KernelFunction(torch.autograd.Function):
         gradient = gradients[0] if len(gradients) == 1 else gradients
         # The kernel cannot give a gradient that is differentiable (`create_graph`) or batched (`vmap`), so the
         # reference does.
-        if torch.is_grad_enabled() or not all(map(torch._C._has_storage, gradients)):
+        if torch.is_grad_enabled() or not all(map(has_storage, gradients)):
             return None, *torch.func.vjp(ctx.reference, *ctx.saved_tensors)[1](gradient)
         return None, *ctx.backward_kernel(gradient, *ctx.saved_tensors)
 
@@ -33,6 +35,6 @@ def with_backward(
     """
     if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):
         return run(*inputs)
-    if torch._C._are_functorch_transforms_active():
+    if in_func_transform():
         return reference(*inputs)
     return _KernelFunction.apply((run, backward, reference), *inputs)

@@ -16,6 +16,7 @@ from lsr_torch.imaging.colour import WHITE
 from lsr_torch.kernels.autograd import with_backward
 from lsr_torch.kernels.tables import ChromaTables
 from lsr_torch.models.network import StateDict, require
+from lsr_torch.torch_internals import in_func_transform
 
 if TYPE_CHECKING:
     from lsr_torch.kernels.cpu.chroma.lines import Model
@@ -114,7 +115,7 @@ class Chroma(Frozen):
         from lsr_torch.kernels.cpu.chroma.lines import fit_lines
         from lsr_torch.kernels.cpu.chroma.lines_gradient import lines_backward
 
-        if torch._C._are_functorch_transforms_active():  # The tables would then have no storage for a kernel to read.
+        if in_func_transform():  # The tables would then have no storage for a kernel to read.
             return self(planes)
         model = self._for_kernels()
         return with_backward(

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 from torch.utils.flop_counter import FlopCounterMode, flop_registry
+
+from lsr_torch.torch_internals import dispatch_modes
 
 
 class Counts(NamedTuple):
@@ -48,7 +49,7 @@ def count(model: nn.Module, lr: Tensor) -> Counts:
 def _running_counters() -> list[FlopCounterMode]:
     if torch.compiler.is_compiling():
         return []
-    counters = (getattr(mode, "counter", None) for mode in _get_current_dispatch_mode_stack())
+    counters = (getattr(mode, "counter", None) for mode in dispatch_modes())
     return [counter for counter in counters if isinstance(counter, FlopCounterMode)]
 
 

@@ -10,7 +10,6 @@ from typing import Any, Self
 import safetensors
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import _get_current_dispatch_mode
 
 from lsr_torch.devices import full_precision
 from lsr_torch.errors import UsageError
@@ -25,6 +24,7 @@ from lsr_torch.models.network import Network, StateDict
 from lsr_torch.models.paper import PaperNetwork
 from lsr_torch.models.shipped import SHIPPED, shipped_path
 from lsr_torch.models.tiling import REFERENCE_TILE, in_tiles
+from lsr_torch.torch_internals import in_dispatch_mode
 
 FAMILIES: dict[str, type[Network]] = {"paper": PaperNetwork, "cascade": Cascade}
 
@@ -233,7 +233,7 @@ class LSR(nn.Module):
     def _enlarge(self, lr: Tensor, kernels: Kernels) -> Tensor:
         learning = self._is_learning(lr)
         # The colour kernels are not operators, so a mode such as FlopCounterMode would not see their work.
-        on_numba = kernels is True and is_concrete(lr) and lr.is_cpu and _get_current_dispatch_mode() is None
+        on_numba = kernels is True and is_concrete(lr) and lr.is_cpu and not in_dispatch_mode()
         colour: ModuleType = plain_colour
         if on_numba:
             colour = import_module("lsr_torch.kernels.cpu.chroma." + ("differentiable" if learning else "colour"))

@@ -12,9 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.nn import functional
-from torch.utils._python_dispatch import _get_current_dispatch_mode
 from torch.utils.flop_counter import register_flop_formula
 
 from lsr_torch.devices import full_precision
@@ -26,6 +24,7 @@ from lsr_torch.models.tiling import REFERENCE_TILE, in_tiles
 from lsr_torch.stages import storing
 from lsr_torch.stages.spec import LR_WINDOW, STAGE_KEYS, CascadeSpec
 from lsr_torch.stages.tables import StageTables, split_stages
+from lsr_torch.torch_internals import in_dispatch_mode, in_forward_ad, in_func_transform
 
 # The tables of a stage that can take a gradient.
 _LEARNED = ("basis", "leaves", "decoder")
@@ -49,12 +48,12 @@ def enlarge(lr: Tensor, start: Tensor, stages: Sequence[StageTables], spec: Casc
     tables = [table for stage in stages for table in stage]
     if not kernels or cascade_support(kernels, lr.device).problem(spec):
         return reference.enlarge(lr, start, stages, spec)
-    transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    transformed = in_func_transform() or in_forward_ad()
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (lr, start, *tables)):
         # The backward kernels give no gradient for the start filter, and do not work under `torch.func`.
         if start.requires_grad or transformed:
             return reference.enlarge(lr, start, stages, spec)
-    elif is_concrete(lr) and not transformed and _get_current_dispatch_mode() is None:
+    elif is_concrete(lr) and not transformed and not in_dispatch_mode():
         # No tracer or dispatch mode needs to see the operator, so skip the dispatcher, which takes as long as a small
         # stage.
         return _run(lr, start, list(map(_for_kernels, stages)), spec, kernels == INTERPRETED)
