@@ -23,7 +23,8 @@ class RFT:
         bins: The number of equal bins within two deviations of the mean. Their edges are the thresholds to try.
 
     Raises:
-        RuntimeError: If the target has fewer samples than the features, or the features do not match `mean`.
+        RuntimeError: If the target and the features differ in their number of samples, or the features do not match
+            `mean`.
 
     Examples:
         >>> import torch
@@ -45,6 +46,8 @@ class RFT:
 
     def histogram(self, features: Tensor, target: Tensor) -> Tensor:
         """Return (features, bins, 2 + outputs): each bin's count, and its sums of squared targets and of targets."""
+        if len(target) != len(features):
+            raise RuntimeError(f"the target has {len(target)} samples, but the features have {len(features)}")
         count = features.shape[1]
         width = (2 * RANGE_IN_DEVIATIONS * self.deviation / self.bins).clamp(min=1e-12).to(features.dtype)
         position = (features - self.mean.to(features.dtype)) / width + self.bins / 2

@@ -37,6 +37,12 @@ def test_rft_of_a_constant_feature_is_the_targets_variance():
     assert RFT.score(torch.ones(50, 1), target).item() == pytest.approx(target.var(correction=0).item())
 
 
+@pytest.mark.parametrize("shape", [(51,), (51, 2), (49,), (1,)])
+def test_rft_refuses_a_target_of_another_length(shape):
+    with pytest.raises(RuntimeError, match=f"the target has {shape[0]} samples, but the features have 50"):
+        RFT.score(torch.randn(50, 3), torch.randn(shape))
+
+
 def test_elbow():
     assert elbow(torch.tensor([9.1, 1, 9.2, 5, 9, 9.3, 9.4, 9.5])) == 3
     assert elbow(torch.ones(6)) == 6
