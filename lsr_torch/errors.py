@@ -1,5 +1,7 @@
 """The errors that bad input raises. The command line prints them without a traceback."""
 
+from typing import Self
+
 
 class LSRError(Exception):
     """The base of every error that the caller can put right. Its message names the cause.
@@ -46,6 +48,17 @@ class TrainingError(LSRError):
 
 class MissingExtraError(LSRError, ImportError):
     """A feature whose optional dependencies are not installed."""
+
+    # `with_fix` sets these to the two parts of the message, which `lsr doctor` prints on separate lines.
+    problem = ""
+    fix = ""
+
+    @classmethod
+    def with_fix(cls, problem: str, fix: str) -> Self:
+        """Return an error whose message states the problem and then the fix."""
+        error = cls(f"{problem}. Fix: {fix}")
+        error.problem, error.fix = problem, fix
+        return error
 
 
 class CompilerError(LSRError):

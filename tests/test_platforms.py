@@ -89,6 +89,24 @@ def test_a_missing_openmp_runtime_is_named(broken_xgboost, monkeypatch, system, 
     assert fix in attempt(import_xgboost).fix
 
 
+def test_the_doctor_keeps_a_problem_and_its_fix_apart(broken_xgboost, monkeypatch):
+    (broken_xgboost / "xgboost.py").write_text("raise ValueError('No library. Fix: ask the vendor')")
+    monkeypatch.delitem(sys.modules, "xgboost", raising=False)
+    monkeypatch.syspath_prepend(broken_xgboost)
+    finding = attempt(import_xgboost)
+    assert finding.detail.endswith("does not load (No library. Fix: ask the vendor)")
+    assert finding.fix == "uninstall every xgboost package, then run pip install xgboost"
+
+
+def test_the_doctor_does_not_take_a_fix_from_another_librarys_message():
+    def check():
+        raise RuntimeError("The driver is too old. Fix: see above")
+
+    finding = attempt(check)
+    assert finding.detail == "RuntimeError: The driver is too old. Fix: see above"
+    assert finding.fix.startswith("update the NVIDIA driver")
+
+
 def test_a_missing_xgboost_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "xgboost", None)
     with pytest.raises(MissingExtraError, match="pip install xgboost"):

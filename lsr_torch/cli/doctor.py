@@ -9,7 +9,7 @@ from functools import partial
 import click
 
 from lsr_torch.cli.options import compute_options
-from lsr_torch.doctor.findings import Finding, attempt, failure
+from lsr_torch.doctor.findings import Finding, attempt, failure_from
 from lsr_torch.doctor.versions import versions
 from lsr_torch.errors import UsageError
 
@@ -44,7 +44,7 @@ def _examine(device: str) -> dict[str, Finding]:
     except UsageError:
         raise
     except Exception as error:
-        findings["start-up"] = failure(f"{type(error).__name__}: {error}")
+        findings["start-up"] = failure_from(error)
         _show("start-up", findings["start-up"])
     return findings
 

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
+from lsr_torch.errors import MissingExtraError
+
 REPORT_IT = "use --backend torch or --device cpu for now, and report this whole output"
 
 # The first pattern that is found in a failure's text gives its fix.
@@ -29,9 +31,17 @@ class Finding:
 
 
 def failure(detail: str) -> Finding:
-    detail, _, own_fix = detail.partition(". Fix: ")
+    """Return a failure with the fix that its text calls for."""
     fix = next((fix for pattern, fix in _FIXES.items() if re.search(pattern, detail, re.IGNORECASE)), REPORT_IT)
-    return Finding("FAIL", detail.strip(), own_fix or fix)
+    return Finding("FAIL", detail.strip(), fix)
+
+
+def failure_from(error: Exception) -> Finding:
+    """Return the failure that `error` stands for, with the error's own fix if it has one."""
+    kind = type(error).__name__
+    if isinstance(error, MissingExtraError) and error.fix:
+        return Finding("FAIL", f"{kind}: {error.problem}", error.fix)
+    return failure(f"{kind}: {error}")
 
 
 def attempt(check: Callable[[], Finding]) -> Finding:
@@ -39,4 +49,4 @@ def attempt(check: Callable[[], Finding]) -> Finding:
     try:
         return check()
     except Exception as error:
-        return failure(f"{type(error).__name__}: {error}")
+        return failure_from(error)

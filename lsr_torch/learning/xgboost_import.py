@@ -22,5 +22,5 @@ def import_xgboost() -> ModuleType:
         if re.search(r"OpenMP|lib[gi]?omp|vcomp", str(error)):
             fix = _OPENMP_FIXES.get(platform.system(), "install the OpenMP runtime, libgomp")
         cause = str(error).strip().partition("\n")[0].rstrip(".")
-        raise MissingExtraError(f"Growing trees needs XGBoost, which does not load ({cause}). Fix: {fix}") from error
+        raise MissingExtraError.with_fix(f"Growing trees needs XGBoost, which does not load ({cause})", fix) from error
     return xgboost
