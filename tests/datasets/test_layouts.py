@@ -6,7 +6,7 @@ import torch
 from skimage import data as samples
 
 from lsr_torch.datasets.layouts import find_layout
-from lsr_torch.datasets.lookalikes import look_of, warn_of_two_sizes
+from lsr_torch.datasets.lookalikes import fingerprint_of, warn_of_two_sizes
 from lsr_torch.datasets.pairs import match_by_name, named_scale
 from lsr_torch.errors import MediaError
 from lsr_torch.imaging.resize import shrink
@@ -103,8 +103,8 @@ def test_one_picture_at_two_sizes_is_noticed(photo, caplog):
     cat = torch.from_numpy(samples.chelsea()).permute(2, 0, 1) / 255
     ramp = torch.linspace(0, 1, 64).expand(1, 64, 64)
     others = {"cat": cat, "copy": cat, "crop": photo[0, :, :256, :256], "ramp": ramp, "small ramp": shrink(ramp, 2)}
-    looks = {Path(name): look_of(image) for name, image in (others | {"big": photo[0]}).items()}
-    warn_of_two_sizes(looks)
+    fingerprints = {Path(name): fingerprint_of(image) for name, image in (others | {"big": photo[0]}).items()}
+    warn_of_two_sizes(fingerprints)
     assert not caplog.text
-    warn_of_two_sizes(looks | {Path("small"): look_of(0.9 * shrink(photo[0], 3, "box"))})
+    warn_of_two_sizes(fingerprints | {Path("small"): fingerprint_of(0.9 * shrink(photo[0], 3, "box"))})
     assert "big (512x512) and small (170x170) seem to be one picture at two sizes" in caplog.text

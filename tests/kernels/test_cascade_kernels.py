@@ -15,7 +15,7 @@ from lsr_torch.errors import UsageError
 from lsr_torch.kernels.cpu.cascade.integers import strips
 from lsr_torch.kernels.cpu.cascade.integers.packed import packed
 from lsr_torch.kernels.cpu.cascade.integers.stream import END, Trace, stream
-from lsr_torch.kernels.cpu.cascade.memory import Memory, spare
+from lsr_torch.kernels.cpu.cascade.memory import Memory, arena_pool
 
 from .cascades import cascades, sizes
 from .stage_steps import assert_within
@@ -149,7 +149,7 @@ def test_results_do_not_depend_on_what_memory_held(random_cascade, photo, monkey
             return made
 
         monkeypatch.setattr(Memory, "array", filled)
-        spare.clear()
+        arena_pool.clear()
         unfrozen = copy.deepcopy(model).unfreeze().network
         return [model(lr), *gradients(model.network, lr, True), *gradients(unfrozen, lr, True)]
 

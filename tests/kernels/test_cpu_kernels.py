@@ -115,7 +115,13 @@ assert "xgboost" not in sys.modules
 def test_the_integer_leaves_are_vector_code_on_x86():
     network = lsr_torch.load("fast").network
     model = packed(network.start.weight, [each.tables() for each in network.stages], network.spec)
-    arguments = model, 0, 0, stage.Batch.in_memory(Memory(), network.spec), torch.zeros(2, 8, dtype=torch.int16).numpy()
+    arguments = (
+        model,
+        0,
+        0,
+        stage.CellBatch.in_memory(Memory(), network.spec),
+        torch.zeros(2, 8, dtype=torch.int16).numpy(),
+    )
     stage.apply_leaves.compile(tuple(map(numba.typeof, arguments)))
     assembly = stage.apply_leaves.inspect_asm(stage.apply_leaves.signatures[-1])
     assert assembly.count("pmaddwd") >= 8 and "packssdw" in assembly

@@ -9,7 +9,7 @@ from lsr_torch.imaging.colour import round_to_8_bits, to_luma
 from lsr_torch.imaging.resize import enlarge, shrink
 from lsr_torch.models.cascade import reference
 from lsr_torch.models.shipped import SHIPPED, shipped_path
-from lsr_torch.stages.fixed_point import MOST, PLANE_BITS
+from lsr_torch.stages.fixed_point import INT16_MAX, PLANE_BITS
 
 # PSNR in dB over RGB, by scale. Change a figure only together with the model's weights.
 PINNED = {
@@ -55,7 +55,7 @@ def test_black_and_white_text_stays_within_16_bits(name, scale):
     ImageDraw.Draw(page).text((0, 0), "The quick\nbrown fox", 0)
     lr, stages = torch.from_numpy(np.array(page, np.float32))[None, None], [stage.tables() for stage in network.stages]
     for planes in reference.states(lr, network.start.weight, stages, network.spec):
-        assert max(plane.abs().max() for plane in planes) * 2**PLANE_BITS < MOST
+        assert max(plane.abs().max() for plane in planes) * 2**PLANE_BITS < INT16_MAX
 
 
 def test_flat_stays_flat_at_any_size(name, scale):
