@@ -92,7 +92,7 @@ def test_the_loss(scale, patterns):
     # Errors of two sizes, a pattern that drifts by about what it is allowed, and one that runs away.
     noise = torch.randn(4, *hr.shape[1:]) * torch.tensor([0.01, 0.2, 0.4, 1])[:, None, None, None]
     output = torch.cat([hr, torch.nn.functional.interpolate(inputs, scale_factor=scale)[2:]]) + noise[: 2 + patterns]
-    tuning = Tuning(weighting=0.6, error_floor=3)
+    tuning = Tuning(weighting=0.6, error_floor=3, consistency=2)
     found = gpu_loss.loss_gradient(output.to(DEVICE), loss.Batch(*(part.to(DEVICE) for part in batch)), tuning)
     for ours, expected in zip(found, loss.loss_gradient(output, batch, tuning), strict=True):
         assert_near(ours, expected, 2e-5)

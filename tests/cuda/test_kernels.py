@@ -61,7 +61,7 @@ def test_a_tuning_step_compiles_for_sm_120_with_registers_to_spare(compiled):
     for crops, side in ((2, 16), (1, 17)):
         launch_a_tuning_step(lsr_torch.LSR("cascade", stages=stages, **USUAL).network, crops, side)
     forward = "pad start cell_tensors describe_cells read_windows encode_rows walk_rows multiply_rows add_windows"
-    backward = "measure_cells push_pixels find_near_splits near_splits_backward sum_by_leaf sum_by_node"
+    backward = "measure_cells pixel_gradients find_near_splits near_splits_backward sum_by_leaf sum_by_node"
     # The backward pass has its own binary for reading windows, for adding them, and for the leaves.
     assert_sound(compiled, {*forward.split(), *backward.split()}, variants=3, architecture=120)
     for kernel in {kernel.hash: kernel for kernel in compiled}.values():

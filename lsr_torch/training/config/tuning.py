@@ -24,6 +24,7 @@ class Tuning(Section):
     weighting: Share = 0.8
     error_floor: Annotated[Amount, Field(ge=0.1)] = ERROR_FLOOR
     patterns: Annotated[int, Field(ge=0, le=256), Number] = 0
+    consistency: Annotated[Amount, Field(le=100)] = 0
     teacher: Annotated[str, Field(min_length=1)] | None = None
     teacher_share: Share = 0.8
     first_depth: Depth | None = None

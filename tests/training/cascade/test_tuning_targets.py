@@ -8,6 +8,7 @@ import lsr_torch
 from lsr_torch.errors import ConfigError
 from lsr_torch.imaging.resize import enlarge
 from lsr_torch.training.cascade import recipe
+from lsr_torch.training.cascade.tuning.consistency import GROUP
 from lsr_torch.training.cascade.tuning.crops import batches
 from lsr_torch.training.cascade.tuning.loss import RIM, Batch, drift, loss_gradient
 from lsr_torch.training.cascade.tuning.pattern_crops import pattern_crops
@@ -82,6 +83,33 @@ def test_the_halves_of_a_batch_hold_all_of_it(crops, patterns):
     halves = Batch(lr, lr[:crops], lr[crops:], lr[crops:]).halves()
     assert all(len(half.lr) and torch.equal(half.lr, torch.cat([half.hr, half.patterns])) for half in halves)
     assert torch.equal(torch.cat([half.lr for half in halves]), lr)
+
+
+@pytest.mark.parametrize("scale", [2, 3])
+def test_consistency_costs_only_what_changes_with_a_shift(images, scale):
+    config = config_with("tuning.crops=20", "tuning.consistency=3", "tuning.weighting=0", f"scale={scale}")
+    workers, plain = Workers(CPU), config.tuning.model_copy(update={"consistency": 0})
+    batch = next(
+        batches(survey(training_files([images], [], scale), scale, workers), config, config.tuning, workers, 0)
+    )
+
+    def added(output):
+        return loss_gradient(output, batch, config.tuning) - loss_gradient(output, batch, plain)
+
+    output = enlarge(batch.lr, scale)
+    assert added(output).abs().max() < 1e-3
+    output[..., 12 * scale, 12 * scale] += 1 / 255  # This pixel does not move with the picture.
+    expected = torch.zeros_like(output)
+    for original, (down, right) in ((0, (0, scale)), (2, (scale, 0)), (16, (0, scale)), (18, (scale, 0))):
+        expected[original : original + 2, 0, 12 * scale, 12 * scale] = 3
+        expected[original, 0, 12 * scale - down, 12 * scale - right] = -3
+        expected[original + 1, 0, 12 * scale + down, 12 * scale + right] = -3
+    torch.testing.assert_close(added(output), expected, atol=1e-3, rtol=0)
+
+    halves = batch.halves(GROUP)
+    parts = zip(output.split([len(half.lr) for half in halves]), halves, strict=True)
+    in_halves = torch.cat([loss_gradient(part, half, config.tuning) for part, half in parts])
+    assert len(halves) == 2 and torch.equal(in_halves, loss_gradient(output, batch, config.tuning))
 
 
 def test_a_teacher_takes_its_share_of_the_target_and_patterns_change_no_crop(images):

@@ -19,6 +19,7 @@ from lsr_torch.imaging.colour import WHITE
 from lsr_torch.imaging.padding import mirror
 from lsr_torch.imaging.poses import POSES
 from lsr_torch.models.network import Network
+from lsr_torch.training.cascade.tuning.consistency import insert_moved_copies
 from lsr_torch.training.cascade.tuning.loss import Batch
 from lsr_torch.training.cascade.tuning.pattern_crops import pattern_crops
 from lsr_torch.training.cascade.tuning.teacher import load_teacher, with_distilled_target
@@ -98,6 +99,9 @@ def batches(
             for step in range(max(first - number * length, 0), min(length, tuning.steps - number * length)):
                 chosen = [crops[index] for index in order[step * tuning.crops : (step + 1) * tuning.crops]]
                 lr, hr = (torch.stack(part)[:, None] / _INT16_SCALE + 0.5 for part in zip(*chosen, strict=True))
+                if tuning.consistency:
+                    insert_moved_copies(lr, 1)
+                    insert_moved_copies(hr, config.scale)
                 patterns = all_patterns.of_step(number * length + step, tuning.patterns)
                 yield Batch(torch.cat([lr, patterns.lr]), hr, patterns.patterns, patterns.allowed)
             del crops, chosen

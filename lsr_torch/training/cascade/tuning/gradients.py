@@ -12,6 +12,7 @@ from lsr_torch.kernels.cpu.threads import in_parallel
 from lsr_torch.models.cascade import reference
 from lsr_torch.stages.spec import CascadeSpec
 from lsr_torch.stages.tables import StageTables
+from lsr_torch.training.cascade.tuning.consistency import GROUP
 from lsr_torch.training.cascade.tuning.loss import Batch, loss_gradient
 from lsr_torch.training.cascade.tuning.soft_splits import soft_splits
 from lsr_torch.training.config.tuning import Tuning
@@ -94,7 +95,7 @@ class ByKernels(ByAutograd):
         self._memories = Memory(), Memory()
 
     def __call__(self, stages: Sequence[StageTables], batch: Batch) -> list[Gradients]:
-        halves = zip(batch.halves(), self._memories, strict=False)
+        halves = zip(batch.halves(GROUP if self.tuning.consistency else 1), self._memories, strict=False)
         found = in_parallel([partial(self._of_part, stages, *half) for half in halves])
         return [_total(parts) for parts in zip(*found, strict=True)]
 

@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from lsr_torch.imaging.colour import WHITE
 from lsr_torch.imaging.padding import pad_symmetric
+from lsr_torch.training.cascade.tuning.consistency import add_consistency_gradient
 from lsr_torch.training.cascade.weighting import block_means, cell_weights, local_means
 from lsr_torch.training.config.tuning import Tuning
 
@@ -34,9 +35,12 @@ class Batch(NamedTuple):
     patterns: Tensor  # As they were before any codec.
     allowed: Tensor  # The drift around each pixel of `patterns` that costs nothing, in 8-bit levels.
 
-    def halves(self) -> list["Batch"]:
-        """Two batches, of which the second has all the patterns, or itself if it is too small for that."""
-        cut, none = min(-(-len(self.lr) // 2), len(self.hr)), self.patterns[:0]
+    def halves(self, group: int = 1) -> list["Batch"]:
+        """Two batches, of which the second has all the patterns, or itself if it is too small for that.
+
+        No run of `group` crops is divided.
+        """
+        cut, none = min(-(-len(self.lr) // (2 * group)) * group, len(self.hr)), self.patterns[:0]
         if cut == len(self.lr):
             return [self]
         return [Batch(self.lr[:cut], self.hr[:cut], none, none), self._replace(lr=self.lr[cut:], hr=self.hr[cut:])]
@@ -50,8 +54,8 @@ def drift(output: Tensor, patterns: Tensor) -> Tensor:
     return (block_means(output, output.shape[-1] // patterns.shape[-1]) - patterns) * WHITE
 
 
-def _without_rim(image: Tensor, pixels_a_cell: int = 1) -> Tensor:
-    rim = RIM * pixels_a_cell
+def _without_rim(image: Tensor, pixels_per_cell: int = 1) -> Tensor:
+    rim = RIM * pixels_per_cell
     return functional.pad(image[..., rim:-rim, rim:-rim], [rim] * 4)
 
 
@@ -80,23 +84,25 @@ def _symmetry_gradient(output: Tensor, patterns: Tensor, scale: int) -> Tensor:
     return excess.clamp(-1, 1) * _for_each_pixel(is_symmetric, scale)
 
 
-def _drift_gradient(output: Tensor, batch: Batch, scale: int) -> Tensor:
+def _pattern_gradient(output: Tensor, batch: Batch, scale: int) -> Tensor:
     """A pull toward the input, only where it has drifted too far. A constant one would cost photos 0.15 dB."""
     found = drift(output, batch.patterns)
     size = local_means(found.abs())
     strength = ((size - batch.allowed) / FULL_EXCESS).clamp(0, 1) * DRIFT_WEIGHT
     # Swings within a cell cancel in the drift, so they are bounded on their own.
     swing = (output - 0.5) / LARGEST_SWING
-    pull = _for_each_pixel(found * strength / (size + 1), scale) + (swing - swing.clamp(-1, 1)).tanh() * DRIFT_WEIGHT
-    pull += _symmetry_gradient(output, batch.patterns, scale)
-    pull += _symmetry_gradient(output.mT, batch.patterns.mT, scale).mT
+    gradient = _for_each_pixel(found * strength / (size + 1), scale)
+    gradient += (swing - swing.clamp(-1, 1)).tanh() * DRIFT_WEIGHT
+    gradient += _symmetry_gradient(output, batch.patterns, scale)
+    gradient += _symmetry_gradient(output.mT, batch.patterns.mT, scale).mT
     # The weights' gradients grow with the swings, and those of one runaway crop would drown all the others.
     damping = swing.abs().amax((-2, -1), keepdim=True).clamp(min=1).square()
-    return _without_rim(pull / damping, scale)
+    return _without_rim(gradient / damping, scale)
 
 
 def loss_gradient(output: Tensor, batch: Batch, tuning: Tuning) -> Tensor:
     """The gradient of the loss for `output`, which is the enlargement of `batch.lr`."""
     count, scale = len(batch.hr), output.shape[-1] // batch.lr.shape[-1]
     gradient = _error_gradient(output[:count] - batch.hr, scale, tuning)
-    return torch.cat([gradient, _drift_gradient(output[count:], batch, scale)]) if len(batch.patterns) else gradient
+    add_consistency_gradient(gradient, scale, tuning.consistency)
+    return torch.cat([gradient, _pattern_gradient(output[count:], batch, scale)]) if len(batch.patterns) else gradient

@@ -10,6 +10,7 @@ from lsr_torch.kernels.triton.launch import WIDENING, kernel, over_pixels
 from lsr_torch.kernels.triton.padded_planes import mirror
 from lsr_torch.training.cascade import weighting
 from lsr_torch.training.cascade.tuning import loss
+from lsr_torch.training.cascade.tuning.consistency import add_consistency_gradient
 from lsr_torch.training.config.tuning import Tuning
 
 WHITE, RIM = tl.constexpr(colour.WHITE), tl.constexpr(loss.RIM)
@@ -73,7 +74,7 @@ def _symmetry_gradient(pixels: tl.tensor, mirrored: tl.tensor, is_symmetric: tl.
 
 
 @kernel
-def push_pixels(
+def pixel_gradients(
     output: tl.tensor,
     hr: tl.tensor,
     patterns: tl.tensor,
@@ -129,10 +130,11 @@ def loss_gradient(output: Tensor, batch: loss.Batch, tuning: Tuning) -> Tensor:
     sizes = {"SCALE": output.shape[-1] // width, "BLOCK": _CELLS}
     measure_cells[grid](output, batch.hr, batch.patterns, measures, *counts, width, **sizes)
     extremes = output[len(batch.hr) :].flatten(1).aminmax(dim=1)
-    push_pixels[grid](
+    pixel_gradients[grid](
         *(output, batch.hr, batch.patterns, batch.allowed, measures, *extremes, gradient, *counts, height, width),
         power=float(tuning.weighting),
         floor=float(tuning.error_floor),
         **sizes,
     )
+    add_consistency_gradient(gradient[: len(batch.hr)], sizes["SCALE"], tuning.consistency)
     return gradient
