@@ -42,10 +42,26 @@ def grow_level(learner: LeafLearner, visits: Visits, level: int) -> None:
                 forest.features[0, tree, node], forest.thresholds[0, tree, node] = split
 
 
-def _worth_keeping(visits: Visits, most: int) -> Visits:
-    """Drop the cells with no gradient, which say nothing about a split. Store the rest as bfloat16, to halve memory."""
-    rows = visits.gradients.any(1).nonzero()[:most, 0]
-    return Visits(visits.codes[rows], visits.coefficients[rows].bfloat16(), visits.gradients[rows].bfloat16())
+class _Sample:
+    """The cells that are gathered for one stage, with their floats as bfloat16 to halve their memory.
+
+    They go into blocks that are allocated once. Many small pieces would stay with the process after they are freed.
+    """
+
+    def __init__(self, like: Visits, size: int) -> None:
+        types = like.codes.dtype, torch.bfloat16, torch.bfloat16
+        self._blocks = [part.new_empty(size, part.shape[1], dtype=t) for part, t in zip(like, types, strict=True)]
+        self._count, self.missing = 0, size
+
+    def add(self, visits: Visits) -> None:
+        """Cells with no gradient say nothing about a split, and are dropped."""
+        rows = visits.gradients.any(1).nonzero()[: self.missing, 0]
+        for block, part in zip(self._blocks, visits, strict=True):
+            block[self._count : self._count + len(rows)] = part[rows]
+        self._count, self.missing = self._count + len(rows), self.missing - len(rows)
+
+    def visits(self) -> Visits:
+        return Visits(*(block[: self._count] for block in self._blocks))
 
 
 class Grower:
@@ -61,7 +77,7 @@ class Grower:
         gap = max(int(tuning.steps * (_UNTIL - _FROM) / max(len(levels), 1)), 1)
         self._levels = {int(tuning.steps * _FROM) + 1 + index * gap: level for index, level in enumerate(levels)}
         self._most_steps, self._level, self._last_step = min(gap, _MAX_STEPS_PER_LEVEL), 0, 0
-        self._kept: dict[int, list[Visits]] = {}  # For each stage that has the level.
+        self._kept: dict[int, _Sample] = {}  # For each stage that has the level.
 
     @property
     def gathering(self) -> bool:
@@ -70,17 +86,14 @@ class Grower:
     def after_step(self, number: int, found: Sequence[Gradients]) -> None:
         if number in self._levels:
             self._level, self._last_step = self._levels[number], number + self._most_steps - 1
-            stages = self._learner.network.spec.stages
-            self._kept = {index: [] for index, stage in enumerate(stages) if stage.depth > self._level}
+            growing = (i for i, stage in enumerate(self._learner.network.spec.stages) if stage.depth > self._level)
+            self._kept = {index: _Sample(found[index].visits(), self._samples) for index in growing}
         for index, kept in self._kept.items():
-            if missing := self._missing(kept):
-                kept.append(_worth_keeping(found[index].visits(), missing))
-        if self._kept and (number == self._last_step or not any(map(self._missing, self._kept.values()))):
+            if kept.missing:
+                kept.add(found[index].visits())
+        if self._kept and (number == self._last_step or not any(kept.missing for kept in self._kept.values())):
             in_parallel([partial(self._grow, index) for index in self._kept])
             self._learner.thresholds.adopt_new_splits()
 
-    def _missing(self, kept: Sequence[Visits]) -> int:
-        return self._samples - sum(len(visits.codes) for visits in kept)
-
     def _grow(self, index: int) -> None:
-        grow_level(self._learner.leaves[index], Visits.joined(self._kept.pop(index)), self._level)
+        grow_level(self._learner.leaves[index], self._kept.pop(index).visits(), self._level)
