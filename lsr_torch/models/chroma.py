@@ -83,7 +83,8 @@ class Chroma(Frozen):
         """Read a layer's arguments for its chroma from its state dict. It has none if its chroma is interpolated."""
         if not any(name.startswith("chroma.") for name in state):
             return {}
-        return {"chroma": state["chroma.spacings"].tolist(), "chroma_clips": "chroma.clipping" in state}
+        clips = {"chroma_clips": True} if "chroma.clipping" in state else {}
+        return {"chroma": state["chroma.spacings"].tolist(), **clips}
 
     @property
     def reach(self) -> int:

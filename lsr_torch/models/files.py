@@ -14,7 +14,7 @@ from lsr_torch.devices import resolve_device
 from lsr_torch.errors import ModelFileError, UsageError
 from lsr_torch.kernels.choice import uses_kernels
 from lsr_torch.models.card import Card
-from lsr_torch.models.layer import LSR, check_options, require_model
+from lsr_torch.models.layer import LSR, accept_earlier_shapes, check_options, require_model
 from lsr_torch.models.shipped import AUTO, DEFAULT_MODEL, SHIPPED, shipped_path, shipped_scales
 
 FORMAT = "lsr-torch"
@@ -63,6 +63,8 @@ def load(
         loaded = _read(path, pixel_range=pixel_range, backend=backend, tile=tile)
     if scale not in (None, loaded.scale):
         raise UsageError(f"{path} has scale {loaded.scale}, not {scale}")
+    if shipped_scales(model):
+        accept_earlier_shapes(loaded)
     return loaded.to(target)
 
 

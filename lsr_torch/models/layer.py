@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from lsr_torch.devices import full_precision
-from lsr_torch.errors import UsageError
+from lsr_torch.errors import LSRError, UsageError
 from lsr_torch.features.windows import is_concrete
 from lsr_torch.imaging import chroma as plain_colour
 from lsr_torch.kernels.choice import Kernels, cascade_support, uses_kernels
@@ -105,6 +105,7 @@ class LSR(nn.Module):
                 self._build(**_arguments_from(state))
                 self.load_state_dict(state)
             self.to(torch.get_default_device())
+            accept_earlier_shapes(self)
         elif name in FAMILIES:
             self._build(str(name), **sizes)
         else:
@@ -261,6 +262,29 @@ class LSR(nn.Module):
 
     def extra_repr(self) -> str:
         return f"scale={self.scale}, pixel_range={self.pixel_range:g}, backend={self.backend!r}"
+
+
+def accept_earlier_shapes(model: LSR) -> None:
+    """Let a shipped model load a checkpoint from a release in which its name stood for a cascade of other sizes."""
+    model.register_load_state_dict_pre_hook(_take_shape)
+
+
+def _take_shape(model: LSR, checkpoint: StateDict, prefix: str, *_: Any) -> None:
+    state = {name.removeprefix(prefix): tensor for name, tensor in checkpoint.items() if name.startswith(prefix)}
+    try:
+        arguments = _arguments_from(state)
+    except (KeyError, ValueError, RuntimeError, LSRError):  # Loading reports what is missing or wrong.
+        return
+    # A checkpoint of the present network alone leaves the chroma model as it is.
+    fits = arguments in (model.arguments, {"family": model.network.family, **model.network.arguments})
+    if not fits and (arguments["family"], arguments["scale"]) == (model.network.family, model.scale):
+        was_unfrozen, device = model._unfrozen, model.device
+        with torch.device(device):
+            model._build(**arguments)
+        model.card = Card()
+        model.train(model.training)
+        if was_unfrozen:
+            model.unfreeze()
 
 
 def require_model(model: object, caller: str) -> None:

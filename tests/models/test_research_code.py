@@ -1,5 +1,8 @@
 """What research code does with a model: counting it, building it from YAML or on no device, and training it."""
 
+from copy import deepcopy
+from pathlib import Path
+
 import pytest
 import torch
 from ruamel.yaml import YAML
@@ -120,3 +123,23 @@ def test_an_unfrozen_cascade_learns_and_keeps_it(random_cascade, lr, tmp_path):
 def test_the_papers_model_cannot_be_unfrozen():
     with pytest.raises(lsr_torch.LSRError, match="only a cascade"):
         lsr_torch.load("v2").unfreeze()
+
+
+@pytest.mark.parametrize("build", [lsr_torch.load, lambda name: lsr_torch.LSR(model=name)], ids=["load", "LSR"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_shipped_name_loads_a_checkpoint_of_an_earlier_releases_shape(build, version, photo):
+    earlier = lsr_torch.load(Path(__file__).parents[1] / "fixtures" / f"format{version}_cascade.safetensors")
+    parent, lr = deepcopy(torch.nn.Sequential(build("video"))), photo[..., :20, :30]
+    parent.load_state_dict(earlier.state_dict(prefix="0."), strict=True)
+    assert torch.equal(parent(lr), earlier(lr)) and not parent[0].card.config
+
+
+@pytest.mark.parametrize("name", ["fast", "video"])
+def test_a_shipped_name_keeps_its_tensors_for_its_own_checkpoint_and_refuses_another_scale(name):
+    model = lsr_torch.load(name).unfreeze()
+    before = list(map(id, model.parameters()))
+    model.load_state_dict(model.state_dict())
+    model.load_state_dict(model.network.state_dict(prefix="network."), strict=False)
+    assert list(map(id, model.parameters())) == before and model.chroma and model.card.config
+    with pytest.raises((RuntimeError, lsr_torch.LSRError), match=r"size mismatch|scale"):
+        model.load_state_dict(lsr_torch.load(name, 3).state_dict())
