@@ -130,8 +130,10 @@ def choosing(arena: Arena) -> Rows:
 
 def video(arena: Arena) -> Rows:
     name = DEFAULT_VIDEO_MODEL if DEFAULT_VIDEO_MODEL in arena.models else next(iter(arena.models))
-    rates = time_video(arena.models[name], frames=arena.frames)
-    return [{"name": name, "pipeline": pipeline, "frames_a_second": rate} for pipeline, rate in rates.items()]
+    height, width = (2 * -(-side // 4) for side in arena.size)  # Half of the frame, and even, as H.264 needs.
+    rates = time_video(arena.models[name], arena.frames, (height, width))
+    clip = {"name": name, "input": f"{width}x{height}"}
+    return [clip | {"pipeline": pipeline, "frames_a_second": rate} for pipeline, rate in rates.items()]
 
 
 def startup(arena: Arena) -> Rows:

@@ -54,8 +54,9 @@ _TABLES = {
         },
     ),
     "video": (
-        "Video, from 360p",
-        _NAME | {"pipeline": ("Pipeline", ""), "frames_a_second": ("Frames per second", ",.1f")},
+        "Video",
+        _NAME
+        | {"input": ("Input", ""), "pipeline": ("Pipeline", ""), "frames_a_second": ("Frames per second", ",.1f")},
     ),
     "startup": (
         "A new process, in seconds",

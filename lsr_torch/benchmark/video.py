@@ -19,14 +19,13 @@ from lsr_torch.media.video.clip import Clip, Frame
 from lsr_torch.models.layer import LSR
 from lsr_torch.upscaling.video import upscale_frames, upscale_video
 
-TIMED_SIZE = (360, 640)
 TIMED_RATE = Fraction(30)
 TIMED_ROUNDS = 3
 PAN_STEP = 2  # pixels a frame, which is one chroma sample
 PAN_LENGTH = 60  # frames, after which the pan starts again
 
 
-def _write_pan(path: Path, count: int) -> list[Tensor]:
+def _write_pan(path: Path, count: int, size: tuple[int, int]) -> list[Tensor]:
     """Write an H.264 clip that pans over a photo, and return each frame's luma as it decodes."""
     from kornia.color import rgb_to_ycbcr
 
@@ -34,13 +33,13 @@ def _write_pan(path: Path, count: int) -> list[Tensor]:
     from lsr_torch.media.video.reading import open_clip
     from lsr_torch.media.video.writing import create_clip
 
-    height, width = TIMED_SIZE
+    height, width = size
     photo = resize(
         torch.from_numpy(samples.coffee()).permute(2, 0, 1) / WHITE,
         (height + PAN_STEP * PAN_LENGTH, width + PAN_STEP * PAN_LENGTH),
     )
     scene = (rgb_to_ycbcr(photo).clamp(0, 1) * WHITE).round().byte().numpy()
-    clip = Clip(TIMED_SIZE, 1 / TIMED_RATE, TIMED_RATE)
+    clip = Clip(size, 1 / TIMED_RATE, TIMED_RATE)
     with create_clip(path, clip, choose_encoding(path, clip, None, None)) as writer:
         for index in range(count):
             at = index % PAN_LENGTH * PAN_STEP
@@ -51,21 +50,21 @@ def _write_pan(path: Path, count: int) -> list[Tensor]:
         return [torch.tensor(frame.planes[0])[None, None] / WHITE for frame in frames]
 
 
-def time_video(model: LSR, frames: int = 60) -> dict[str, float]:
-    """Return frames a second on a 360p clip, which an x2 model makes 720p. All but the model alone include decoding."""
+def time_video(model: LSR, frames: int = 60, size: tuple[int, int] = (360, 640)) -> dict[str, float]:
+    """Return frames per second on a clip of this even height and width. All but the model alone include decoding."""
     require_extra("video", "Timing video")
     if frames < 1:
         raise UsageError(f"timing needs at least one frame, not {frames}")
     from lsr_torch.media.video.swscale import run_lanczos
 
     with tempfile.TemporaryDirectory() as folder, torch.no_grad():
-        source, target = Path(folder, "360p.mp4"), Path(folder, "enlarged.mp4")
-        lumas = [luma.to(model.device) * model.pixel_range for luma in _write_pan(source, frames)]
+        source, target = Path(folder, "small.mp4"), Path(folder, "enlarged.mp4")
+        lumas = [luma.to(model.device) * model.pixel_range for luma in _write_pan(source, frames, size)]
         calls: dict[str, Callable[[], object]] = {
             "model alone": lambda: sum(len(model(luma)) for luma in lumas),
             "without encoder": lambda: sum(1 for _ in upscale_frames(source, model)),
             "with encoder": lambda: upscale_video(source, target, model, progress=False),
-            "FFmpeg Lanczos": lambda: run_lanczos(source, (TIMED_SIZE[0] * model.scale, TIMED_SIZE[1] * model.scale)),
+            "FFmpeg Lanczos": lambda: run_lanczos(source, (size[0] * model.scale, size[1] * model.scale)),
         }
         calls["without encoder"]()  # The first call loads the kernels.
         # Each round is a separate call, because the timer would stop repeating something as slow as a clip.

@@ -337,7 +337,7 @@ def test_the_video_part(lsr):
     pytest.importorskip("av")
     status, out, _ = lsr("bench", "--model", CASCADE, *TINY, "--part", "video")
     assert status == 0
-    assert all(words in out for words in ("without encoder", "FFmpeg Lanczos"))
+    assert all(words in out for words in ("32x24", "without encoder", "FFmpeg Lanczos"))
 
 
 def test_the_onnx_part_crops_for_the_papers_model(lsr, monkeypatch):
