@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from lsr_torch.devices import full_precision
-from lsr_torch.errors import LSRError, UsageError
+from lsr_torch.errors import LSRError, UsageError, require
 from lsr_torch.features.windows import is_concrete
 from lsr_torch.imaging import chroma as plain_colour
 from lsr_torch.kernels.choice import Kernels, cascade_support, uses_kernels
@@ -275,9 +275,10 @@ def _take_shape(model: LSR, checkpoint: StateDict, prefix: str, *_: Any) -> None
         arguments = _arguments_from(state)
     except (KeyError, ValueError, RuntimeError, LSRError):  # Loading reports what is missing or wrong.
         return
+    require(arguments["scale"] == model.scale, f"the weights are for scale {arguments['scale']}, not {model.scale}")
     # A checkpoint of the present network alone leaves the chroma model as it is.
     fits = arguments in (model.arguments, {"family": model.network.family, **model.network.arguments})
-    if not fits and (arguments["family"], arguments["scale"]) == (model.network.family, model.scale):
+    if not fits and arguments["family"] == model.network.family:
         was_unfrozen, device = model._unfrozen, model.device
         with torch.device(device):
             model._build(**arguments)

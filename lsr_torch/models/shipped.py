@@ -15,6 +15,7 @@ SHIPPED = {
     "lossless": (2, 3, 4),
     "photo": (2, 3, 4),
     "video": (2, 3, 4),
+    "live": (2,),
     "graphics": (2, 3, 4),
     "v1": (2,),
     "v2": (2,),

@@ -141,5 +141,5 @@ def test_a_shipped_name_keeps_its_tensors_for_its_own_checkpoint_and_refuses_ano
     model.load_state_dict(model.state_dict())
     model.load_state_dict(model.network.state_dict(prefix="network."), strict=False)
     assert list(map(id, model.parameters())) == before and model.chroma and model.card.config
-    with pytest.raises((RuntimeError, lsr_torch.LSRError), match=r"size mismatch|scale"):
+    with pytest.raises(lsr_torch.LSRError, match="for scale 3, not 2"):
         model.load_state_dict(lsr_torch.load(name, 3).state_dict())

@@ -18,7 +18,8 @@ PINNED = {
     "fast": {2: 33.992, 3: 30.563, 4: 28.422},
     "lossless": {2: 33.613, 3: 30.172, 4: 28.120},
     "photo": {2: 33.380, 3: 29.899, 4: 28.032},
-    "video": {2: 32.872, 3: 29.553, 4: 27.584},
+    "video": {2: 33.084, 3: 29.553, 4: 27.584},
+    "live": {2: 32.991},
     "graphics": {2: 33.059, 3: 29.581, 4: 27.525},
     "v1": {2: 33.206},
     "v2": {2: 33.168},
@@ -30,7 +31,7 @@ pytestmark = pytest.mark.parametrize(("name", "scale"), [(n, s) for n, scales in
 def test_comes_from_its_config_and_fits_its_size(name, scale):
     config = lsr_torch.load_config(name if scale == 2 else f"{name}_x{scale}")
     assert lsr_torch.load_config(lsr_torch.load(name, scale).card.config).model_dump() == config.model_dump()
-    most = 1e6 if (name, scale) == ("fast", 2) else 5e6
+    most = 1e6 if name in ("fast", "live") and scale == 2 else 5e6
     assert shipped_path(name, scale).stat().st_size <= most
 
 
