@@ -268,19 +268,19 @@ def _patch_xgboost(patch, machine):
 def _patch_triton(patch, machine):
     from triton.runtime.interpreter import InterpretedFunction
 
-    run = InterpretedFunction.run
+    on_grid = InterpretedFunction.__getitem__
 
-    def launch(kernel, *given, **named):
+    def launch(kernel, grid, *given, **named):
         if {gpu_of(tensor) for tensor in _tensors((*given, *named.values()))} != {machine.current_device()}:
             raise ValueError(f"an argument of {kernel.fn.__name__} is not on the current CUDA device")
         if machine.capturing:
-            machine.capturing.record(kernel.fn.__name__, partial(run, kernel, *given, **named))
+            machine.capturing.record(kernel.fn.__name__, partial(on_grid(kernel, grid), *given, **named))
             return
         machine.calls[kernel.fn.__name__] += 1
         with torch._C.DisableTorchFunction():
-            run(kernel, *given, **named)
+            on_grid(kernel, grid)(*given, **named)
 
-    patch.setattr(InterpretedFunction, "run", launch)
+    patch.setattr(InterpretedFunction, "__getitem__", lambda kernel, grid: partial(launch, kernel, grid))
 
 
 @contextmanager
