@@ -51,14 +51,18 @@ class _Sample:
     def __init__(self, like: Visits, size: int) -> None:
         types = like.codes.dtype, torch.bfloat16, torch.bfloat16
         self._blocks = [part.new_empty(size, part.shape[1], dtype=t) for part, t in zip(like, types, strict=True)]
-        self._count, self.missing = 0, size
+        self._count = 0
+
+    @property
+    def missing(self) -> int:
+        return len(self._blocks[0]) - self._count
 
     def add(self, visits: Visits) -> None:
         """Cells with no gradient say nothing about a split, and are dropped."""
         rows = visits.gradients.any(1).nonzero()[: self.missing, 0]
         for block, part in zip(self._blocks, visits, strict=True):
             block[self._count : self._count + len(rows)] = part[rows]
-        self._count, self.missing = self._count + len(rows), self.missing - len(rows)
+        self._count += len(rows)
 
     def visits(self) -> Visits:
         return Visits(*(block[: self._count] for block in self._blocks))
